@@ -1,0 +1,41 @@
+"""Argument checks whose errors name the argument."""
+
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+
+
+def number(name: str, value: Any, interval: str = "(-inf, inf)") -> float:
+    """Return `value` as a float if it lies in `interval`, which is written like "[0, 1)"."""
+    if isinstance(value, torch.Tensor) and value.numel() == 1:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    low, high = map(float, interval[1:-1].split(","))
+    result = float(value)
+    on_closed_end = (result == low and interval[0] == "[") or (result == high and interval[-1] == "]")
+    if math.isnan(result) or not (low < result < high or on_closed_end):
+        raise ValueError(f"{name} must be in {interval}, got {value!r}")
+    return result
+
+
+def integer(name: str, value: Any, minimum: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def choice(name: str, value: Any, *options: Any) -> None:
+    if value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+
+
+def name_ranks(ranks: Iterable[int]) -> str:
+    """Return "rank 1" or "ranks 1, 2", for messages."""
+    ordered = sorted(ranks)
+    return ("rank " if len(ordered) == 1 else "ranks ") + ", ".join(map(str, ordered))

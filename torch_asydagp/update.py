@@ -1,0 +1,124 @@
+"""The ASY-DAGP rule on tensors, in place. No I/O and no threads: the optimizer and the simulator share it.
+
+With every right-hand side at its old value, and `e = grad f(x) - g`:
+
+    z  = x - sum_u W[v,u] a[u] + d + mu n       d = -lr (e + n), or a wrapped optimizer's move
+    x' = project(z)
+    n' = (z - x') / mu
+    g' = g + rho (e + n') + alpha (h - g)
+    h' = gamma h - sum_u Q[v,u] b[u]
+    p' = p - eta sum_u Q[v,u] b[u] + eta (gamma - 1) g
+
+At lr = mu, n drops out of z and this is the paper's Algorithm 2. A step is `track`, `move`, `project`.
+The first two are elementwise, so a caller may apply them to one slice of the vectors at a time.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import number
+
+SELF_WEIGHT = 0.5
+"""W[v,v] and Q[v,v]. The rest of each row of W and each column of Q shares its negative equally."""
+
+FADED_STEPS = 10
+
+GAIN_RANGES = {"rho": "(0, 1]", "alpha": "(0, 1]", "gamma": "[0, 1)", "eta": "(0, 2]"}
+
+
+@dataclass(frozen=True)
+class Gains:
+    """The method's four parameters besides the step size."""
+
+    rho: float
+    alpha: float
+    gamma: float
+    eta: float
+
+    def __post_init__(self) -> None:
+        for name, interval in GAIN_RANGES.items():
+            number(name, getattr(self, name), interval)
+
+
+class State(NamedTuple):
+    """A rank's vectors. `n` is None where there is no constraint."""
+
+    x: Tensor
+    g: Tensor
+    h: Tensor
+    p: Tensor
+    n: Tensor | None
+
+    def part(self, where: slice) -> "State":
+        x, g, h, p, n = self
+        return State(x[where], g[where], h[where], p[where], None if n is None else n[where])
+
+
+class Heard(NamedTuple):
+    """An in-neighbour u's x and p as last heard, with their weights -W[v,u] and -Q[v,u]."""
+
+    a: Tensor
+    b: Tensor
+    w: float
+    q: float
+
+
+def inflow(p: Tensor, heard: Sequence[Heard], out: Tensor) -> Tensor:
+    """Write -sum_u Q[v,u] b[u] to `out`."""
+    torch.mul(p, -SELF_WEIGHT, out=out)
+    for neighbor in heard:
+        out.add_(neighbor.b, alpha=neighbor.q)
+    return out
+
+
+def fading(steps_in_round: Any) -> Any:
+    """Return the factor on rho for a rank that has taken this many steps since it heard from everyone.
+
+    While a straggler is silent, an active constraint winds g up at every step, and the straggler then
+    overshoots. These factors sum to under FADED_STEPS, however long the silence. No fixed point moves.
+    """
+    return np.minimum(1.0, (FADED_STEPS / 2 / steps_in_round) ** 2)
+
+
+def track(
+    state: State, error: Tensor, heard: Sequence[Heard], gains: Gains, rho: float | Tensor, scratch: Tensor
+) -> None:
+    """Advance g, h and p, given `error = grad f(x) - g` and this step's rho. `project` adds n' to g."""
+    flow = inflow(state.p, heard, scratch)
+    state.p.add_(flow, alpha=gains.eta).add_(state.g, alpha=gains.eta * (gains.gamma - 1))
+    _add_scaled(state.g.lerp_(state.h, gains.alpha), error, rho)
+    torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
+
+
+def move(state: State, direction: Tensor, length: float, heard: Sequence[Heard], mu: float) -> None:
+    """Turn x into z, for `d = length * direction`."""
+    total = 1 - SELF_WEIGHT
+    for neighbor in heard:
+        # A running weighted mean: unlike a weighted sum, it has no rounding drift when all agree.
+        total += neighbor.w
+        state.x.lerp_(neighbor.a, neighbor.w / total)
+    state.x.add_(direction, alpha=length)
+    if state.n is not None:
+        state.x.add_(state.n, alpha=mu)
+
+
+def project(state: State, projection: Callable[[Tensor], Tensor], mu: float, rho: float | Tensor) -> None:
+    """Turn z into x', and record in n and g how far the projection moved it."""
+    x, n = state.x, state.n
+    assert n is not None
+    n.copy_(x)  # Before the call: a user's projection may work in place.
+    x.copy_(projection(x))
+    n.sub_(x).mul_(1 / mu if mu > 0 else 0.0)
+    _add_scaled(state.g, n, rho)
+
+
+def _add_scaled(total: Tensor, term: Tensor, scale: float | Tensor) -> None:
+    if isinstance(scale, Tensor):  # The simulator stacks many ranks, each with its own.
+        total.addcmul_(term, scale)
+    else:
+        total.add_(term, alpha=scale)
