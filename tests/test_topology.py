@@ -1,0 +1,115 @@
+import itertools
+import random
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from torch_asydagp import Topology
+from torch_asydagp.transport.view import repaired
+
+EDGES = [(0, 1), (0, 2), (1, 2), (2, 0)]
+TEXT = "0 1\n0 2\n1 2\n2 0\n"
+
+
+def test_named_graphs():
+    assert Topology.ring(3).edges == [(0, 1), (1, 2), (2, 0)]
+    assert Topology.ring(5, two_way=True).out_neighbors(0) == [1, 4]
+    assert Topology.exponential(8).out_neighbors(7) == [0, 1, 3]
+    assert Topology.exponential(9).out_neighbors(0) == [1, 2, 4, 8]
+    assert len(Topology.complete(4).edges) == 12
+    assert Topology.star(3).edges == [(0, 1), (0, 2), (1, 0), (2, 0)]
+    for make in (Topology.ring, Topology.exponential, Topology.complete, Topology.star):
+        assert (make(1).size, make(1).edges) == (1, [])
+
+
+def test_random_graphs_follow_the_seed_and_the_probability():
+    assert Topology.random(20, 0.6) == Topology.random(20, 0.6, seed=0) != Topology.random(20, 0.6, seed=1)
+    assert len(Topology.random(40, 0.6).edges) / (40 * 39) == pytest.approx(0.6, abs=0.04)
+    assert nx.is_strongly_connected(Topology.random(10, 0.15).to_networkx())
+
+
+def test_networkx_graphs():
+    assert Topology.from_networkx(nx.DiGraph(EDGES)).edges == EDGES
+    assert Topology.from_networkx(nx.cycle_graph(4)) == Topology.ring(4, two_way=True)
+
+
+def test_matrices_are_laplacians_scaled_by_each_ranks_own_degree():
+    w, q = Topology.from_edges(3, [*EDGES, (1, 1), (0, 1)]).matrices()
+    np.testing.assert_array_equal(4 * w, [[2, 0, -2], [-2, 2, 0], [-1, -1, 2]])
+    np.testing.assert_array_equal(4 * q, [[2, 0, -2], [-1, 2, 0], [-1, -2, 2]])
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Topology.from_edges(4, [(0, 1), (1, 0), (1, 2), (2, 3)]), "from ranks 2, 3 to rank 0"),
+        (lambda: Topology.from_edges(3, [(0, 1), (1, 2), (2, 1)]), "from rank 1 to rank 0"),
+        (lambda: Topology.from_edges(2, [(0, 2)]), "names rank 2"),
+        (lambda: Topology.from_edges(2, [(0, -1)]), "at least 0"),
+        (lambda: Topology.from_edges(2, [(0, 1, 2)]), "a pair"),
+        (lambda: Topology.ring(0), "at least 1"),
+        (lambda: Topology.ring(2.5), "an integer"),
+        (lambda: Topology.random(4, 1.5), "p must be in"),
+        (lambda: Topology.random(8, 0.001), "raise p"),
+        (lambda: Topology.from_networkx(nx.cycle_graph("abc")), "one is 'a'"),
+    ],
+)
+def test_bad_graphs_name_the_cause(make, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        make()
+
+
+@pytest.mark.parametrize(
+    "contents",
+    [
+        *(TEXT.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *(TEXT.replace("\n", ending).encode() for ending in ("\r\n", "\r", "\n\n", ",,\n", " {}\n", " # note\n")),
+        *(TEXT.replace(" ", separator).encode() for separator in (",", ";", "\t", " , ", " -> ", "\u00a0")),
+        *((heading + TEXT).encode() for heading in ("src,dst\n", "sep=;\nfrom;to\n", "Graph of 3 ranks\n\na b\n")),
+        ("# r\u00e9seau\n" + TEXT).encode("cp1252"),
+        b'"src","dst"\r\n"0","1"\r\n"0","2"\r\n"1","2"\r\n"2.0","0"',
+        b"target,source\n1,0\n2,0\n2,1\n0,2\n",
+    ],
+)
+def test_files_read_the_same_however_they_were_saved(tmp_path, contents):
+    (tmp_path / "graph").write_bytes(contents)
+    assert Topology.from_file(tmp_path / "graph").edges == EDGES
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("0 1\n\n1 x\n", "line 3"),
+        ("O 1\n1 0\n0 1\n", "line 1"),
+        ("0 1\n1 0 0.5\n", "line 2"),
+        ("0 1\n1\n", "line 2"),
+        ("0 1\n1 -1\n", "line 2"),
+        ("0 1.5\n1 0\n", "line 1"),
+        ("0 1\nsrc dst\n1 0\n", "line 2"),
+        ("# nothing\n", "no edges"),
+        ("1 2\n2 1\n", "rank 0 has no edge"),
+        ("0 1\n1 99999999999\n", "rank 2 has no edge"),
+        ("0 1\n1 0\n1 2\n", "from rank 2 to rank 0"),
+    ],
+)
+def test_bad_files_name_the_line_or_the_rank(tmp_path, text, message):
+    (tmp_path / "graph").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Topology.from_file(tmp_path / "graph")
+
+
+def test_a_ring_that_loses_a_rank_needs_no_new_connection():
+    graph = repaired(Topology.ring(4).to_networkx(), [1, 2, 3])
+    assert sorted(graph.edges) == [(1, 2), (2, 1), (2, 3), (3, 2)]
+
+
+@pytest.mark.parametrize("topology", [Topology.ring(9), Topology.star(9), Topology.random(9, 0.25)])
+def test_repaired_graphs_are_strongly_connected_and_avoid_cut_links(topology):
+    generator = random.Random(0)
+    for size, _ in itertools.product(range(3, 10), range(10)):
+        ranks = generator.sample(range(9), size)
+        cut = {(ranks[0], ranks[1]), (ranks[1], ranks[0])}
+        graph = repaired(topology.to_networkx(), ranks, cut)
+        assert set(graph) == set(ranks) and nx.is_strongly_connected(graph)
+        assert not cut & set(graph.edges)

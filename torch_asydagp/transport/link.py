@@ -1,0 +1,78 @@
+"""The reliable traffic on a wire: control frames, acknowledgements and parcels.
+
+A frame is five int64 (the packets taken on each channel, then the two sizes of a parcel that follows, or
+zeros) and the sender's roster. Frames go both ways, whichever way updates do, and `Faults` spares them.
+"""
+
+import struct
+from collections import deque
+
+from .parcel import Parcel
+from .roster import Roster
+from .wire import CHANNELS, CONTROL, PARCEL, UPDATE, Packet, Wire
+
+_HEADER = struct.Struct("<5q")
+_FRAME_WINDOW = 6
+
+
+class Link:
+    def __init__(self, wire: Wire, roster: Roster, peer: int) -> None:
+        self.wire = wire
+        self.silence = 0.0
+        self.parcels: dict[str, Parcel] = {}  # The last one received of each kind.
+        self._roster, self._peer = roster, peer
+        self._frame_size = _HEADER.size + roster.rows.nbytes
+        self._reported = list(wire.received)
+        self._owed = False
+        self._expected: deque[Parcel] = deque()
+        self._offered: dict[str, int] = {}
+        for _ in range(_FRAME_WINDOW):
+            wire.post(CONTROL, Packet(self._frame_size))
+        self.greet()
+
+    def poll(self, update_batch: int) -> None:
+        """Take what has arrived, and acknowledge parcels at once and updates `update_batch` at a time."""
+        wire = self.wire
+        while (frame := wire.take(CONTROL)) is not None:
+            self._read(frame)
+            wire.post(CONTROL, frame)
+        while self._expected and wire.take(PARCEL) is not None:
+            parcel = self._expected.popleft()
+            parcel.read_label()
+            self.parcels[parcel.label["kind"]] = parcel
+            self._owed = True
+        if self._owed or wire.received[UPDATE] - self._reported[UPDATE] >= update_batch:
+            self.greet()
+
+    def greet(self, *, insist: bool = False) -> None:
+        """Send a frame, now or once the window allows, so that little piles up for a silent peer."""
+        # A frame that acknowledges others always goes, or two full windows would wait for each other.
+        answers = self.wire.received[CONTROL] > self._reported[CONTROL]
+        self._owed = not (insist or answers or self.wire.in_flight(CONTROL) < _FRAME_WINDOW)
+        if not self._owed:
+            self._send_frame(0, 0)
+
+    def offer(self, parcel: Parcel) -> None:
+        """Send the parcel unless this link has carried it already. A link made again carries it again."""
+        kind = parcel.label["kind"]
+        if self._offered.get(kind) != parcel.serial:
+            self._offered[kind] = parcel.serial
+            self._send_frame(*parcel.sizes)
+            self.wire.send(PARCEL, parcel.packet)
+
+    def _send_frame(self, tensor_bytes: int, label_bytes: int) -> None:
+        frame = Packet(self._frame_size)
+        self._reported = list(self.wire.received)
+        frame.raw[:-1] = _HEADER.pack(*self._reported, tensor_bytes, label_bytes) + self._roster.dump()
+        self.wire.send(CONTROL, frame)
+
+    def _read(self, frame: Packet) -> None:
+        *taken, tensor_bytes, label_bytes = _HEADER.unpack_from(frame.raw)
+        for channel in CHANNELS:
+            self.wire.acknowledge(channel, taken[channel])
+        if label_bytes:
+            self._expected.append(Parcel(tensor_bytes, label_bytes))
+            self.wire.post(PARCEL, self._expected[-1].packet)
+        self.silence = 0.0
+        self._roster.merge(frame.raw[_HEADER.size : -1], self._peer)
+        self._owed |= self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2

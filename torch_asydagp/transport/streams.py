@@ -1,0 +1,143 @@
+"""The two ends of an edge's stream of updates. An update is two int64 (sequence, round) and two vectors.
+
+A sender has a fixed number of packets, and skips an update when all are in flight, so memory is bounded
+however far ranks drift apart. With `compress`, a packet holds the bfloat16 difference from what the stream
+has conveyed so far. Each packet makes up for the rounding of the last, so the error shrinks with the steps.
+Updates are lost only before they are coded, and a new wire starts both ends from zero.
+"""
+
+import math
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .faults import Faults, FaultyPath, Update
+from .wire import UPDATE, Packet, Wire
+
+_HEADER = struct.Struct("<2q")
+_BODY_START = 64  # A cache line.
+_WINDOW_BYTES, _WIDEST_WINDOW = 2 << 20, 32
+
+
+@dataclass(frozen=True)
+class Format:
+    length: int
+    dtype: torch.dtype
+    mean: bool = False
+    compress: bool = False
+
+    @cached_property
+    def packet_bytes(self) -> int:
+        return _BODY_START + 2 * self.length * (2 if self.compress else self.dtype.itemsize)
+
+    @cached_property
+    def window(self) -> int:
+        return max(1, min(_WIDEST_WINDOW, _WINDOW_BYTES // self.packet_bytes))
+
+    def zeros(self) -> Tensor:
+        return torch.zeros(2, self.length, dtype=self.dtype, device="cpu")
+
+
+class _UpdatePacket(Packet):
+    def __init__(self, format_: Format) -> None:
+        super().__init__(format_.packet_bytes)
+        self.flat = self.bytes[_BODY_START:-1].view(torch.bfloat16 if format_.compress else format_.dtype)
+        self.body = self.flat.view(2, -1)
+        self.parts = self.body.unbind()
+
+
+class Inbox:
+    """What a rank holds from one in-neighbour. It outlives the wire, so a broken link changes no value."""
+
+    def __init__(self, format_: Format) -> None:
+        self._format = format_
+        self._wire: Wire | None = None
+        self._conveyed = format_.zeros() if format_.compress else None
+        # The plain stream needs no copy: the packet that came last is what the rank holds.
+        self._held = None if format_.mean or format_.compress else _UpdatePacket(format_)
+        self.parts = format_.zeros().unbind() if self._held is None else self._held.parts
+        self._sequence = 0
+        self.filled = False
+        self.round = -1
+        self.unread = self.messages = self.rejected = 0
+
+    def attach(self, wire: Wire) -> None:
+        if wire is self._wire:
+            return
+        self._wire, self._sequence = wire, 0
+        if self._conveyed is not None:
+            self._conveyed.zero_()
+        for _ in range(self._format.window):
+            wire.post(UPDATE, _UpdatePacket(self._format))
+
+    def poll(self) -> None:
+        while self._wire is not None and (packet := self._wire.take(UPDATE)) is not None:
+            assert isinstance(packet, _UpdatePacket)
+            self.messages += 1
+            self._wire.post(UPDATE, self._absorb(packet))
+
+    def _absorb(self, packet: _UpdatePacket) -> _UpdatePacket:
+        """Take in the packet's update, and return a packet that is free to be filled."""
+        if not math.isfinite(packet.flat.sum()):
+            self.rejected += 1
+            if self._conveyed is not None and self._wire is not None:
+                self._wire.broken = True  # The two ends no longer agree on what was conveyed.
+            return packet
+        sequence, round_ = _HEADER.unpack_from(packet.raw)
+        parts = packet.parts if self._conveyed is None else self._conveyed.add_(packet.body).unbind()
+        if sequence > self._sequence:
+            self._sequence, self.round = sequence, round_
+        elif not self._format.mean:
+            return packet
+        self.filled = True
+        self.unread += 1
+        if self._held is not None:
+            self.parts, self._held, packet = parts, packet, self._held
+        elif self._format.mean and self.unread > 1:
+            torch._foreach_lerp_(self.parts, parts, 1 / self.unread)
+        else:
+            torch._foreach_copy_(self.parts, parts)
+        return packet
+
+
+class Outbox:
+    def __init__(self, format_: Format, faults: Faults | None, src: int, dst: int) -> None:
+        self._window = format_.window
+        self._wire: Wire | None = None
+        self._packets = [_UpdatePacket(format_) for _ in range(format_.window)]
+        self._conveyed = format_.zeros() if format_.compress else None
+        self._path = None if faults is None else FaultyPath(faults, src, dst, format_.packet_bytes)
+        self.messages = 0
+
+    def attach(self, wire: Wire) -> None:
+        if wire is not self._wire and self._conveyed is not None:
+            self._conveyed.zero_()
+        self._wire = wire
+
+    def send(self, update: Update) -> None:
+        admitted = update if self._path is None else self._path.admit(update)
+        if admitted is not None and self._has_room():
+            self._transmit(admitted)
+
+    def poll(self) -> None:
+        while self._path is not None and self._has_room() and (update := self._path.release()) is not None:
+            self._transmit(update)
+
+    def _has_room(self) -> bool:
+        return self._wire is not None and not self._wire.broken and self._wire.in_flight(UPDATE) < self._window
+
+    def _transmit(self, update: Update) -> None:
+        assert self._wire is not None
+        sequence, round_, parts = update
+        packet = self._packets[self._wire.sent(UPDATE) % self._window]
+        _HEADER.pack_into(packet.raw, 0, sequence, round_)
+        if self._conveyed is None:
+            torch._foreach_copy_(packet.parts, list(parts))
+        else:
+            for part, conveyed, coded in zip(parts, self._conveyed, packet.parts, strict=True):
+                conveyed.add_(torch.sub(part.cpu(), conveyed, out=coded))
+        self._wire.send(UPDATE, packet)
+        self.messages += 1

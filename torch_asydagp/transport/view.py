@@ -1,0 +1,52 @@
+"""The graph in force, given who is there."""
+
+import itertools
+import zlib
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import networkx as nx
+
+from .roster import Membership
+
+
+@dataclass(frozen=True)
+class View:
+    """Ranks that agree on the membership compute equal views, with equal `id`s."""
+
+    id: int
+    membership: Membership
+    graph: nx.DiGraph  # Where updates go. It keeps the exited ranks, whose last updates still count.
+    control: nx.Graph  # Connects the present ranks.
+
+    @classmethod
+    def of(cls, full: nx.DiGraph, membership: Membership) -> "View":
+        present, exited, cut = membership
+        return cls(
+            zlib.crc32(repr([sorted(part) for part in membership]).encode()) + 1,
+            membership,
+            repaired(full, present | exited, cut),
+            repaired(full, present, cut).to_undirected(),
+        )
+
+
+def repaired(full: nx.DiGraph, ranks: Collection[int], cut: Collection[tuple[int, int]] = ()) -> nx.DiGraph:
+    """Return a strongly connected graph on `ranks` alone, without the `cut` edges.
+
+    It first reverses edges, whose connections exist already, and only then joins unconnected parts.
+    """
+    graph = nx.DiGraph()
+    graph.add_nodes_from(sorted(ranks))
+    graph.add_edges_from([(a, b) for a, b in full.edges if a in graph and b in graph and (a, b) not in cut])
+    part = {v: min(members) for members in nx.strongly_connected_components(graph) for v in members}
+    graph.add_edges_from([(dst, src) for src, dst in graph.edges if part[src] != part[dst]])
+    joined, *islands = sorted(map(sorted, nx.weakly_connected_components(graph)))
+    for count in range(len(islands)):
+        # Hang each island on an earlier rank as in a binary tree, so that paths stay short.
+        anchors = joined[count // 2 :] + joined[: count // 2]
+        bridges = ((a, b, island) for island in islands for a, b in itertools.product(anchors, island))
+        a, b, island = next((each for each in bridges if each[:2] not in cut), (anchors[0], islands[0][0], islands[0]))
+        graph.add_edges_from([(a, b), (b, a)])
+        islands.remove(island)
+        joined = joined + island
+    return graph
