@@ -1,0 +1,9 @@
+"""Predicting convergence, and choosing the gains and the step size."""
+
+from ..update import Gains
+from .drawing import draw
+from .linear import convergence_factor, spectral_gap
+from .smoothness import estimate_lr, estimate_smoothness
+from .tuning import choose_gains
+
+__all__ = ["Gains", "choose_gains", "convergence_factor", "draw", "estimate_lr", "estimate_smoothness", "spectral_gap"]

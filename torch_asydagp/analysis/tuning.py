@@ -1,0 +1,133 @@
+"""Choosing rho, alpha, gamma and eta for a graph: the quickest that the linear model finds safe."""
+
+import functools
+import itertools
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import astuple
+
+import numpy as np
+
+from .._checks import number
+from ..topology import Topology
+from ..update import FADED_STEPS, GAIN_RANGES, Gains
+from .linear import attention, modal_factors, modes, straggler_factors
+
+# Curvatures are lr f''. lr = 0.5 / L keeps them under 0.5; None is an active constraint.
+_USUAL_CURVATURES = (0.02, 0.5)
+_USUAL_DELAY = 0.5
+_FLAT_CURVATURE = 0.01
+_HARSH_CURVATURES = (0.05, 0.5, None)
+_HARSH_TIMINGS = ((0.0, 1), (5.0, 1), (0.0, 20))  # Delay and burst. 75% loss is a delay of 3.
+_STRAGGLER_CURVATURES = ((0.5, 0.5), (0.05, 0.4), (0.1, 0.1), (None, 0.3), (0.05, None), (0.3, None))
+_SLOWNESS = (100, 10, 1)
+# The model has one curvature at a time and real losses mix them, so a larger alpha must be stable too.
+_ALPHA_MARGIN = 1.4
+
+_CANDIDATES = {
+    "rho": 0.4 * 2 ** (-np.arange(26) / 2),
+    "alpha": 0.7 * 2 ** (-np.arange(30) / 2),
+    "gamma": np.array([0.5, 0.25, 0.75]),
+    "eta": np.array([1.0, 1.5, 0.5]),
+}
+
+
+def choose_gains(
+    topology: Topology,
+    *,
+    rho: float | None = None,
+    alpha: float | None = None,
+    gamma: float | None = None,
+    eta: float | None = None,
+) -> Gains:
+    """Return the gains that `AsyDAGP` uses on this graph. Those you give are kept, and the rest fit them."""
+    given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
+    checked = (None if value is None else number(name, value, GAIN_RANGES[name]) for name, value in given.items())
+    return _search(topology, tuple(checked))
+
+
+def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gains:
+    """Like `choose_gains`, with a warning if the user's own values are predicted to diverge."""
+    gains = choose_gains(topology, **given)
+    if topology.size > 1 and any(value is not None for value in given.values()):
+        model, row = _model(topology, given["rho"] is None), np.array([astuple(gains)])
+        when = "even with little delay" if model.usual(row)[0] >= 1 else "under long delays, bursts or a straggler"
+        if max(model.usual(row)[0], model.harsh(row)[0]) >= 1:
+            warnings.warn(
+                f"{gains} is predicted to diverge on this graph {when}, at lr = 0.5 / L. "
+                f"Leave them out to get {choose_gains(topology)}",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+    return gains
+
+
+def predicted_factors(topology: Topology, gains: Gains, *, fades: bool) -> tuple[float, float]:
+    """Return the worst factor of the disagreement between ranks, in usual and in harsh conditions."""
+    if topology.size == 1:
+        return 0.0, 0.0
+    model, row = _model(topology, fades), np.array([astuple(gains)])
+    return float(model.usual(row)[0]), float(model.harsh(row)[0])
+
+
+class _Model:
+    def __init__(self, topology: Topology, fades: bool) -> None:
+        self._size, self._share, self._fades = topology.size, attention(topology), fades
+        every = modes(topology)
+        # Of the modes at about the same distance from 1, the least damped one decides.
+        bands = np.floor(2 * np.log2(np.abs(1 - every)))
+        self._modes = np.array([max(every[bands == band], key=abs) for band in np.unique(bands)])
+
+    def usual(self, gains: np.ndarray) -> np.ndarray:
+        factors = [modal_factors(gains, self._modes, c, _USUAL_DELAY) for c in _USUAL_CURVATURES]
+        return np.max(factors, 0)
+
+    def harsh(self, gains: np.ndarray) -> np.ndarray:
+        return np.max([factors(gains) for factors in self._scenarios()], 0)
+
+    def best(self, gains: np.ndarray) -> np.ndarray:
+        """Return the quickest safe row, or failing that the least unsafe."""
+        # The ranks' mean descends at lr alpha / (alpha + rho), so a large rho slows a flat direction.
+        descent = (1 + gains[:, 0] / gains[:, 1]) / _FLAT_CURVATURE
+        agreement = 1 / np.maximum(1 - self.usual(gains), 1e-15)
+        ranked = gains[(descent + agreement).argsort(kind="stable")]
+        for rows in np.split(ranked, [4, 16, 64]):
+            for margin, factors in itertools.product((_ALPHA_MARGIN, 1.0), self._scenarios()):
+                rows = rows[factors(rows * [1, margin, 1, 1]) < 1] if len(rows) else rows
+            if len(rows):
+                return rows[0]
+        return ranked[self.harsh(ranked).argmin()]
+
+    def _scenarios(self) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        for slowness, pair in itertools.product(_SLOWNESS, _STRAGGLER_CURVATURES):
+            if self._fades or slowness <= FADED_STEPS:
+                yield functools.partial(
+                    straggler_factors,
+                    size=self._size,
+                    share=self._share,
+                    curvatures=pair,
+                    slowness=slowness,
+                    fades=self._fades,
+                )
+        for (delay, burst), curvature in itertools.product(_HARSH_TIMINGS, _HARSH_CURVATURES):
+            yield functools.partial(modal_factors, mode=self._modes, curvature=curvature, delay=delay, burst=burst)
+
+
+_model = functools.lru_cache(maxsize=16)(_Model)
+
+
+@functools.lru_cache(maxsize=64)
+def _search(topology: Topology, given: tuple[float | None, ...]) -> Gains:
+    options = [
+        values if value is None else np.array([value])
+        for values, value in zip(_CANDIDATES.values(), given, strict=True)
+    ]
+    best = np.array([values[0] for values in options])
+    if topology.size > 1 and None in given:
+        # A coarse grid of rho and alpha, then the winner's surroundings in all four.
+        model = _model(topology, given[0] is None)
+        coarse = [options[0][::2], options[1][::2], options[2][:1], options[3][:1]]
+        best = model.best(np.array(list(itertools.product(*coarse))))
+        near = [values[np.abs(np.log2(values / best[i])) < 0.6] for i, values in enumerate(options[:2])]
+        best = model.best(np.array(list(itertools.product(*near, *options[2:]))))
+    return Gains(*(float(f"{chosen:.3g}") if own is None else own for chosen, own in zip(best, given, strict=True)))
