@@ -1,0 +1,144 @@
+"""Ranks as real processes on real gloo, each job with a deadline and nothing left behind.
+
+Ranks fork from a server that has imported torch once, which saves seconds for each of them.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import traceback
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import cloudpickle
+import psutil
+import torch
+import torch.distributed as dist
+
+ROOT = Path(__file__).parents[1]
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["torch_asydagp", "torch._dynamo", "torch.utils.tensorboard", "pytest", "psutil"])
+shared_array = CONTEXT.RawArray
+
+
+class Failure:
+    """An exception that ended a rank."""
+
+    def __init__(self, error):
+        self.kind, self.message, self.trace = type(error), str(error), traceback.format_exc()
+
+    def __repr__(self):
+        return self.trace
+
+
+def _rank_main(function, rank, size, port, lazy, pipe, args):
+    torch.set_num_threads(1)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    os.environ["TORCH_GLOO_LAZY_INIT"] = str(int(lazy))
+    store = dist.TCPStore("127.0.0.1", port, timeout=timedelta(seconds=60))
+    dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = cloudpickle.loads(function)(rank, *args)
+        except Exception as error:
+            result = Failure(error)
+    pipe.send_bytes(cloudpickle.dumps((result, [str(warning.message) for warning in caught])))
+
+
+class Job:
+    """Runs `function(rank, *args)` on each rank. The store lives in the test's process."""
+
+    def __init__(self, size, function, *args, restartable=False, deadline=90):
+        self.size, self.args, self.restartable = size, args, restartable
+        self.function = cloudpickle.dumps(function)
+        self.deadline = time.monotonic() + deadline
+        self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+        self.processes, self.pipes, self.warnings = {}, {}, {}
+
+    def __enter__(self):
+        for rank in range(self.size):
+            self.start(rank)
+        return self
+
+    def __exit__(self, *error):
+        for rank in self.processes:
+            self.kill(rank)
+
+    def start(self, rank):
+        self.pipes[rank], theirs = CONTEXT.Pipe(duplex=False)
+        args = (self.function, rank, self.size, self.store.port, self.restartable, theirs, self.args)
+        self.processes[rank] = CONTEXT.Process(target=_rank_main, args=args)
+        self.processes[rank].start()
+        theirs.close()
+
+    def signal(self, rank, number):
+        os.kill(self.processes[rank].pid, number)
+
+    def kill(self, rank):
+        self.processes[rank].kill()
+        self.processes[rank].join()
+
+    def wait_for(self, condition, what):
+        while not condition():
+            assert time.monotonic() < self.deadline, f"timed out waiting for {what}"
+            time.sleep(0.02)
+
+    def results(self, ranks=None, allow_failures=False):
+        results = []
+        for rank in range(self.size) if ranks is None else ranks:
+            assert self.pipes[rank].poll(max(0, self.deadline - time.monotonic())), f"rank {rank} hangs; {results}"
+            result, self.warnings[rank] = cloudpickle.loads(self.pipes[rank].recv_bytes())
+            assert allow_failures or not isinstance(result, Failure), f"rank {rank}: {result}"
+            self.processes[rank].join(15)
+            assert self.processes[rank].exitcode == 0
+            results.append(result)
+        return results
+
+
+def run(size, function, *args, allow_failures=False):
+    with Job(size, function, *args) as job:
+        return job.results(allow_failures=allow_failures)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def command(arguments, log, **environment):
+    """Start a command with this interpreter first on PATH, and end all that it started afterwards."""
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment = {**os.environ, "PATH": path, "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1", **environment}
+    with open(log, "w") as output:
+        process = psutil.Popen(
+            list(map(str, arguments)),
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            env={name: str(value) for name, value in environment.items()},
+            start_new_session=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A background shell ignores it.
+        )
+    try:
+        yield process
+    finally:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for member in [process, *process.children(recursive=True)]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    member.kill()
+        process.wait()
+
+
+def output_of(arguments, log, deadline=120, **environment):
+    with command(arguments, log, **environment) as process:
+        code = process.wait(deadline)
+    assert code == 0, Path(log).read_text()
+    return Path(log).read_text()

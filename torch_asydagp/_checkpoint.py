@@ -1,0 +1,108 @@
+"""The checkpoint format: torch's `state` and `param_groups`, with `format_version` and `asydagp` beside them.
+
+Every released version must keep loading. To change the format, raise the version, convert older ones in
+`validate`, and add a file of the new version to tests/checkpoints.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._layout import is_finite
+from ._stepper import Stepper
+
+FORMAT_VERSION = 1
+
+
+def save(stepper: Stepper, rank: int, world_size: int, steps: int) -> dict[str, Any]:
+    vectors = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
+    if all(entry.param.dtype == stepper.layout.dtype for entry in stepper.layout.entries):
+        del vectors["x"]  # The model's own state_dict has all of its digits.
+    return {
+        "rank": rank,
+        "world_size": world_size,
+        "steps": steps,
+        "wraps": _wrapped_name(stepper),
+        "shapes": _shapes(stepper),
+        "peak_lrs": list(stepper.peak_lrs),
+        "vectors": {name: vector.clone() for name, vector in vectors.items()},
+    }
+
+
+def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]) -> None:
+    """Raise ValueError unless all of the checkpoint can be loaded."""
+    if not isinstance(checkpoint, Mapping) or "format_version" not in checkpoint:
+        raise ValueError(
+            "this is not a state_dict of AsyDAGP: it has no format_version. "
+            "Load a plain optimizer's state into that optimizer, and then wrap it"
+        )
+    if checkpoint["format_version"] != FORMAT_VERSION:
+        raise ValueError(
+            f"the checkpoint has format version {checkpoint['format_version']!r}, but this release of "
+            f"torch_asydagp reads up to version {FORMAT_VERSION}; upgrade it"
+        )
+    try:
+        problem = _misfit(checkpoint, stepper, groups)
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        problem = f"it is damaged ({type(error).__name__}: {error})"
+    if problem:
+        raise ValueError(f"the checkpoint does not fit, and nothing was loaded: {problem}")
+
+
+def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, master: bool) -> None:
+    stepper.set_peak_lrs(saved["peak_lrs"])
+    stepper.reset_trackers()
+    for name, vector in stepper.state._asdict().items():
+        if vector is not None and name in saved["vectors"] and (master if name == "x" else trackers):
+            vector.copy_(saved["vectors"][name])
+
+
+def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
+    saved, saved_groups = checkpoint["asydagp"], checkpoint["param_groups"]
+    if saved["wraps"] != _wrapped_name(stepper):
+        return f"it wraps {saved['wraps'] or 'no optimizer'}, and this one {_wrapped_name(stepper) or 'none'}"
+    sizes, saved_sizes = ([len(group["params"]) for group in each] for each in (groups, saved_groups))
+    if sizes != saved_sizes:
+        return f"its parameter groups have sizes {saved_sizes}, and this optimizer's {sizes}"
+    if len(saved["shapes"]) != len(stepper.layout.entries):
+        return f"it trains {len(saved['shapes'])} parameters, and this optimizer {len(stepper.layout.entries)}"
+    for entry, shape in zip(stepper.layout.entries, saved["shapes"], strict=True):
+        if tuple(shape) != entry.param.shape:
+            return f"{entry.name} has shape {tuple(entry.param.shape)}, but {tuple(shape)} in the checkpoint"
+    for name in {"g", "h", "p", *saved["vectors"]}:
+        if saved["vectors"][name].shape != (stepper.layout.length,) or not is_finite(saved["vectors"][name]):
+            return f"its vector {name} has the wrong size, or NaN or infinite values"
+    rates = [*saved["peak_lrs"], *(group["lr"] for group in saved_groups)]
+    if len(rates) != 2 * len(groups) or not all(-1e-12 < rate < torch.inf for rate in rates):
+        return "its learning rates are damaged"
+    if not all(isinstance(saved[name], int) and saved[name] >= 0 for name in ("rank", "world_size", "steps")):
+        return "its rank or step count is damaged"
+    params = {
+        key: param
+        for group, saved_group in zip(groups, saved_groups, strict=True)
+        for key, param in zip(saved_group["params"], group["params"], strict=True)
+    }
+    for key, state in checkpoint["state"].items():
+        for name, value in state.items():
+            if isinstance(value, Tensor) and not (is_finite(value) and _fits(value, params[key], stepper)):
+                return f"the state {name} of parameter {key} has the wrong shape, or NaN or infinite values"
+    return None
+
+
+def _fits(value: Tensor, param: Tensor, stepper: Stepper) -> bool:
+    """torch's own state is a scalar or follows the parameter's shape. Other optimizers' can be anything."""
+    if stepper.wrapped is None or not type(stepper.wrapped.inner).__module__.startswith("torch.optim"):
+        return True
+    return value.ndim == 0 or (
+        value.ndim == param.ndim and all(size in (1, full) for size, full in zip(value.shape, param.shape, strict=True))
+    )
+
+
+def _wrapped_name(stepper: Stepper) -> str | None:
+    return None if stepper.wrapped is None else type(stepper.wrapped.inner).__name__
+
+
+def _shapes(stepper: Stepper) -> list[list[int]]:
+    return [list(entry.param.shape) for entry in stepper.layout.entries]

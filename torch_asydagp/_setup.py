@@ -1,0 +1,120 @@
+"""From the constructor's arguments to a rank that is linked up and ready to step."""
+
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import astuple, dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ._checks import choice, number
+from ._layout import describe
+from ._peers import Peers
+from ._stepper import Stepper
+from .analysis.tuning import complete_gains
+from .topology import Topology, default_topology
+from .transport.faults import Faults
+from .transport.handshake import Meeting
+from .transport.joining import join
+from .transport.mesh import Mesh
+from .transport.roster import Phase
+from .transport.streams import Format
+from .update import Gains
+
+
+@dataclass(frozen=True)
+class Options:
+    """The constructor's arguments that concern the other ranks."""
+
+    topology: Topology | None
+    gains: Mapping[str, float | None]
+    faults: Faults | None
+    init_sync: bool
+    messages: str
+    compress: bool
+    pace: float
+    lost_after: float
+    on_lost: str
+
+    def resolve(self, size: int) -> tuple[Topology, Gains]:
+        """Check the options, and fill in those left out."""
+        for name in ("init_sync", "compress"):
+            choice(name, getattr(self, name), True, False)
+        choice("messages", self.messages, "newest", "mean")
+        choice("on_lost", self.on_lost, "continue", "raise")
+        number("pace", self.pace, "[0, 1]")
+        number("lost_after", self.lost_after, "[0.5, inf]")
+        if not isinstance(self.faults, Faults | None):
+            raise TypeError(f"faults must be a Faults, got {self.faults!r}")
+        topology = default_topology(size) if self.topology is None else self.topology
+        if not isinstance(topology, Topology):
+            raise TypeError(f"topology must be a Topology, such as Topology.ring({size}); got {topology!r}")
+        if topology.size != size:
+            raise ValueError(f"the topology has {topology.size} ranks, but the world has {size}")
+        return topology, complete_gains(topology, self.gains)
+
+    def shared(self, topology: Topology) -> dict[str, str]:
+        """What every rank must have the same, by the name that an error gives it."""
+        return {
+            **{
+                f"rank {v}'s out-neighbours in the topology": str(topology.out_neighbors(v))
+                for v in range(topology.size)
+            },
+            **{name: "the default" if value is None else str(float(value)) for name, value in self.gains.items()},
+            "init_sync": str(bool(self.init_sync)),
+            "compress": str(bool(self.compress)),
+            "lost_after": str(float(self.lost_after)),
+        }
+
+
+def open_meeting(group: dist.ProcessGroup | None) -> Meeting | None:
+    """Return None for a world of one."""
+    if group is None and not (dist.is_available() and dist.is_initialized()):
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+            warnings.warn(
+                f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank trains "
+                "alone. Call torch.distributed.init_process_group() before making AsyDAGP",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return None
+    group = dist.group.WORLD if group is None else group
+    if not isinstance(group, dist.ProcessGroup):
+        raise ValueError(f"process_group must be a group that this rank belongs to, got {group!r}")
+    return Meeting.open(group) if group.size() > 1 else None
+
+
+def list_buffers(buffers: Iterable[Tensor] | None) -> list[Tensor]:
+    found = [] if buffers is None else [buffers] if isinstance(buffers, Tensor | torch.nn.Module) else list(buffers)
+    if not all(isinstance(buffer, Tensor) and buffer.layout == torch.strided for buffer in found):
+        raise TypeError("buffers must be dense tensors, such as model.buffers()")
+    return found
+
+
+def connect(
+    meeting: Meeting, options: Options, topology: Topology, gains: Gains, stepper: Stepper, buffers: list[Tensor]
+) -> tuple[Peers, bool]:
+    """Compare settings, make the links and share the model. Also return whether this rank rejoined."""
+    layout = stepper.layout
+    settings = {**options.shared(topology), **layout.settings}
+    settings.update({f"buffer {index}": describe(buffer) for index, buffer in enumerate(buffers)})
+    # Rank 0's gains, in case another CPU rounds the search differently.
+    gains = Gains(*meeting.compare(settings, list(map(float, astuple(gains)))))
+    mesh = Mesh(
+        meeting,
+        topology.to_networkx(),
+        Format(layout.length, layout.dtype, options.messages == "mean", options.compress),
+        [stepper.state.x, *(param for _, param in layout.frozen), *buffers],
+        faults=options.faults,
+        lost_after=float(options.lost_after),
+    )
+    try:
+        rejoined = join(mesh, share_model=options.init_sync)
+        stepper.scatter()
+        peers = Peers(mesh, gains, options.gains, pace=float(options.pace), raise_on_loss=options.on_lost == "raise")
+    except BaseException:
+        mesh.close(Phase.FAILED)
+        raise
+    return peers, rejoined

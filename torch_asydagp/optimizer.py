@@ -1,0 +1,267 @@
+"""The torch-facing shell."""
+
+import inspect
+import os
+import warnings
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from . import _checkpoint, _setup
+from ._checks import number
+from ._ending import Summary
+from ._layout import Layout
+from ._rank import Rank
+from ._regions import find_regions, try_out
+from ._stepper import Stepper
+from ._wrapped import check_wrappable
+from .constraints.base import Projection
+from .monitor import Monitor
+from .topology import Topology
+from .transport.faults import Faults
+from .update import Gains
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+# torch wraps this in a guard that imports its whole compiler, which takes seconds on every rank.
+_add_param_group = inspect.unwrap(Optimizer.add_param_group)
+_WRAPPED_ONLY_OPTIONS = {"weight_decay", "momentum", "nesterov", "dampening", "betas", "maximize"}
+
+
+class AsyDAGP(Optimizer):
+    """Minimise the mean of the ranks' losses over the intersection of their sets, asynchronously.
+
+    Each `step()` uses the x and p last heard from the in-neighbours, a[u] and b[u], and then sends its
+    own to the out-neighbours without waiting:
+
+        z  = x - sum_u W[v,u] a[u] - lr (grad f(x) - g)
+        x' = project(z)
+        g' = g + rho (grad f(x) - g + (z - x') / lr) + alpha (h - g)
+        h' = gamma h - sum_u Q[v,u] b[u]
+        p' = p - eta sum_u Q[v,u] b[u] + eta (gamma - 1) g
+
+    Every rank of the group must make the optimizer. If one has a bad argument, or the ranks disagree on
+    the graph or the parameters, all of them raise. With no process group it is a world of one.
+
+    Args:
+        params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap.
+        lr: the step size. A wrapped optimizer brings its own.
+        topology: who sends to whom. By default a ring up to 4 ranks, and the exponential graph beyond.
+        constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
+            parameter group applies to that group. A function that returns the projection also serves.
+        rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
+        process_group: the ranks that train together. Only its store is used, whatever its backend.
+        writer: a SummaryWriter, or a directory in which each rank makes its own run.
+        faults: loss and delay to inject into this rank's updates.
+        buffers: tensors such as `model.buffers()`, shared at the start and averaged by `finish()`.
+        init_sync: start every rank from rank 0's parameters. False keeps each rank's own.
+        messages: of several updates from one neighbour, use the "newest" or, as in the paper, their "mean".
+        compress: send 16 bits a value. The run still reaches the exact optimum.
+        pace: `step()` yields until something new comes, but only until this many seconds after the last
+            step. 0 turns that off.
+        lost_after: the seconds of silence after which a rank is lost. A busy rank is not silent.
+        on_lost: "continue" without a lost rank, with a warning, or "raise" RankLostError.
+        log_interval: the seconds between writes to TensorBoard.
+    """
+
+    def __init__(
+        self,
+        params_or_optimizer: ParamsT | Optimizer,
+        lr: float | Tensor | None = None,
+        *,
+        topology: Topology | None = None,
+        constraint: Projection | None = None,
+        rho: float | None = None,
+        alpha: float | None = None,
+        gamma: float | None = None,
+        eta: float | None = None,
+        process_group: dist.ProcessGroup | None = None,
+        writer: "SummaryWriter | str | os.PathLike[str] | None" = None,
+        faults: Faults | None = None,
+        buffers: Iterable[Tensor] | None = None,
+        init_sync: bool = True,
+        messages: Literal["newest", "mean"] = "newest",
+        compress: bool = False,
+        pace: float = 0.005,
+        lost_after: float = 30.0,
+        on_lost: Literal["continue", "raise"] = "continue",
+        log_interval: float = 0.5,
+    ) -> None:
+        given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
+        options = _setup.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
+        meeting = _setup.open_meeting(process_group)
+        rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
+        try:
+            inner = self._adopt(params_or_optimizer, lr)
+            topology, gains = options.resolve(size)
+            shared = _setup.list_buffers(buffers)
+            with torch.no_grad():
+                layout = Layout(self.param_groups)
+                stepper = Stepper(layout, find_regions(layout, self.param_groups, constraint), self.param_groups, inner)
+                stepper.check_inputs(gradients=False)
+                try_out(stepper.regions, stepper.state.x)
+            monitor = Monitor(writer, rank, log_interval)
+        except Exception as error:
+            if meeting is not None:
+                meeting.compare({}, error=error)
+            raise
+        peers, rejoined = None, False
+        if meeting is not None:
+            try:
+                with torch.no_grad():
+                    peers, rejoined = _setup.connect(meeting, options, topology, gains, stepper, shared)
+            except BaseException:
+                monitor.close()
+                raise
+        self._topology, self._stepper = topology, stepper
+        self._rank = Rank(rank, size, stepper, gains, peers, monitor, shared, rejoined=rejoined)
+        weakref.finalize(self, self._rank.abandon)
+
+    @property
+    def topology(self) -> Topology:
+        """The graph that the job started with."""
+        return self._topology
+
+    @property
+    def gains(self) -> Gains:
+        """The rho, alpha, gamma and eta in use."""
+        return self._rank.gains
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Take one step on this rank. It waits for no particular rank, and leaves `.grad` as it is.
+
+        A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        take_step = torch.compiler.disable(self._rank.step) if torch.compiler.is_compiling() else self._rank.step
+        take_step(self.param_groups)
+        return loss
+
+    def steps(self, n: int | None = None, *, seconds: float | None = None, tol: float | None = None) -> Iterator[int]:
+        """Yield this rank's step numbers, so that fast ranks keep working while slow ones catch up.
+
+        It ends on all ranks, with no barrier, once every live rank has taken `n` steps in all (those of
+        earlier loops and of a loaded checkpoint count), or after `seconds`, or once every rank's
+        disagreement and stationarity are under `tol`, whichever comes first.
+        """
+        return self._rank.loop(n, seconds, tol)
+
+    def finish(self) -> Summary:
+        """Wait for the live ranks to finish too, and give all of them the same parameters.
+
+        These are the ranks' mean, moved to within `Summary.tolerance` of every rank's set. If the sets
+        do not intersect, the ranks take the closest compromise and raise RuntimeError. A second call
+        repeats the outcome of the first.
+        """
+        return self._rank.finish()
+
+    def stats(self) -> dict[str, float]:
+        """Return what TensorBoard shows. The two residuals are those of one of the last ten steps."""
+        return self._rank.stats()
+
+    def __enter__(self) -> "AsyDAGP":
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if error is None:
+            self.finish()
+        else:
+            self._rank.release(failed=not (isinstance(error, SystemExit) and not error.code))
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        for group in self.param_groups:
+            for param in group["params"]:
+                if set_to_none or param.grad is None:
+                    param.grad = None
+                else:
+                    param.grad.detach_().zero_()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if hasattr(self, "_rank"):
+            raise RuntimeError(
+                "AsyDAGP cannot add a parameter group: the ranks agreed on the size of their messages at the "
+                "start, and are never at the same step. Call finish() and make a new AsyDAGP on every rank"
+            )
+        _add_param_group(self, param_group)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
+        for before in self._optimizer_state_dict_pre_hooks.values():
+            before(self)
+        wrapped = self._stepper.wrapped
+        result = self._pack_groups() if wrapped is None else wrapped.inner.state_dict()
+        for group in result["param_groups"]:
+            group.pop("constraint", None)
+        result["format_version"] = _checkpoint.FORMAT_VERSION
+        result["asydagp"] = self._rank.save()
+        for after in self._optimizer_state_dict_post_hooks.values():
+            result = after(self, result) or result
+        return result
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Load a rank's state, from any step and any graph. If it does not fit, raise and change nothing."""
+        for before in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = before(self, dict(state_dict)) or state_dict
+        _checkpoint.validate(state_dict, self._stepper, self.param_groups)
+        groups = list(self.param_groups)
+        saved = loaded = state_dict["param_groups"]
+        if (wrapped := self._stepper.wrapped) is not None:
+            wrapped.load_state_dict({"state": state_dict["state"], "param_groups": saved})
+            loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
+            self.state, self.param_groups = wrapped.inner.state, groups
+        for group, values in zip(groups, loaded, strict=True):
+            group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
+        self._rank.restore(state_dict["asydagp"])
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        raise TypeError("AsyDAGP holds live connections and cannot be copied or pickled; use state_dict()")
+
+    def _adopt(self, source: ParamsT | Optimizer, lr: float | Tensor | None) -> Optimizer | None:
+        """Set up `param_groups` and `state`, and return the optimizer to wrap, if any."""
+        if isinstance(source, torch.nn.Module):
+            raise TypeError("pass model.parameters() or an optimizer, not the model")
+        if not isinstance(source, Optimizer):
+            super().__init__(source, {"lr": lr})
+            for group in self.param_groups:
+                if group["lr"] is None:
+                    raise ValueError("lr is required, unless an optimizer is wrapped or every group has its own")
+                number("lr", group["lr"], "[0, inf)")
+                if unused := sorted(key for key in _WRAPPED_ONLY_OPTIONS if group.get(key)):
+                    raise ValueError(f"{unused[0]} needs an optimizer to wrap: AsyDAGP(torch.optim.SGD(groups, lr))")
+            return None
+        if isinstance(source, AsyDAGP):
+            raise TypeError("cannot wrap another AsyDAGP")
+        if lr is not None:
+            raise ValueError("a wrapped optimizer brings its own lr; do not pass one to AsyDAGP too")
+        check_wrappable(source)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # The wrapped optimizer has said it all already.
+            super().__init__([{"params": group["params"]} for group in source.param_groups], {})
+        self.defaults, this = source.defaults, weakref.ref(self)
+
+        def share(inner: Optimizer) -> None:
+            if (outer := this()) is not None:
+                outer.state, outer.param_groups = inner.state, inner.param_groups
+
+        share(source)
+        source.register_load_state_dict_post_hook(share)  # Loading replaces both.
+        return source
+
+    def _pack_groups(self) -> dict[str, Any]:
+        groups, start = [], 0
+        for group in self.param_groups:
+            groups.append({**group, "params": list(range(start, start := start + len(group["params"])))})
+        return {"state": {}, "param_groups": groups}
