@@ -1,0 +1,124 @@
+"""The flags and the checkpoints that both examples share."""
+
+import argparse
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import digits
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from torch_asydagp import Faults, Summary, Topology
+
+GRAPHS = ["ring", "exponential", "complete", "star", "random"]
+
+
+def add_flags(parser: argparse.ArgumentParser, name: str) -> None:
+    data = parser.add_argument_group("data")
+    data.add_argument("--mnist", type=Path, metavar="DIR", help="use full MNIST, downloaded to DIR if need be")
+    data.add_argument("--split", choices=["sorted", "shuffled"], default="sorted", help="how ranks share it")
+    data.add_argument("--seed", type=int, default=0)
+    links = parser.add_argument_group("network")
+    links.add_argument("--topology", help=f"{', '.join(GRAPHS)}, or an edge-list file")
+    links.add_argument("--edge-probability", type=float, default=0.6, help="for the random topology")
+    links.add_argument(
+        "--straggler", type=_straggler, action="append", default=[], metavar="RANK:MS", help="pad a rank's steps"
+    )
+    links.add_argument("--drop", type=float, default=0.0, help="the probability that an update is lost")
+    links.add_argument("--delay", type=float, default=0.0, help="the mean delay of an update, in seconds")
+    links.add_argument("--compress", action="store_true", help="send 16 bits a value")
+    links.add_argument("--lost-after", type=float, default=30.0, help="seconds of silence until a rank is lost")
+    files = parser.add_argument_group("output")
+    files.add_argument("--logdir", type=Path, default=Path("runs") / name, help="for logs, checkpoints and the model")
+    files.add_argument("--save-every", type=float, default=10.0, help="seconds between checkpoints")
+    files.add_argument("--resume", action="store_true", help="go on from the checkpoints in --logdir, if any")
+
+
+def start(args: argparse.Namespace) -> tuple[int, int]:
+    """Join the job that torchrun set up, if there is one. Return the rank and the world size."""
+    if "RANK" in os.environ:
+        dist.init_process_group("gloo")
+    rank, world = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    if strays := [slow for slow, _ in args.straggler if slow >= world]:
+        raise SystemExit(f"--straggler names rank {strays[0]}, but the ranks are 0 to {world - 1}")
+    return rank, world
+
+
+def stop() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+def training_images(args: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    return digits.bundled() if args.mnist is None else digits.full(args.mnist, train=True)
+
+
+def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:
+    if args.topology is None:
+        topology = None
+    elif args.topology == "random":
+        topology = Topology.random(world, args.edge_probability, args.seed)
+    elif args.topology in GRAPHS:
+        topology = getattr(Topology, args.topology)(world)
+    elif Path(args.topology).is_file():
+        topology = Topology.from_file(args.topology)
+    else:
+        raise SystemExit(f"--topology {args.topology} is neither a file nor one of {', '.join(GRAPHS)}")
+    faults = Faults(args.drop, args.delay, args.seed) if args.drop or args.delay else None
+    return {"topology": topology, "faults": faults, "compress": args.compress, "lost_after": args.lost_after}
+
+
+class Checkpoints:
+    """This rank's checkpoint: the state of each of `parts`. No rank waits for another to save or load."""
+
+    def __init__(self, args: argparse.Namespace, rank: int, **parts: Any) -> None:
+        self._path, self._parts = args.logdir / f"checkpoint-rank{rank}.pt", parts
+        self._interval, self._saved_at = args.save_every, time.monotonic()
+        if args.resume and self._path.exists():
+            saved = torch.load(self._path, weights_only=True)
+            for name, part in parts.items():
+                part.load_state_dict(saved[name])
+            print(f"rank {rank} resumed from {self._path}")
+        elif args.resume:
+            print(f"rank {rank} has no checkpoint at {self._path}")
+
+    def save_if_due(self) -> None:
+        if time.monotonic() - self._saved_at >= self._interval:
+            self.save()
+
+    def save(self) -> None:
+        save_atomically({name: part.state_dict() for name, part in self._parts.items()}, self._path)
+        self._saved_at = time.monotonic()
+
+
+def save_model(model: torch.nn.Module, summary: Summary, logdir: Path) -> Path:
+    """A result that lacks some ranks is named after those it has, so it never passes for the whole job's."""
+    name = "model" if summary.complete else "model-ranks-" + "-".join(map(str, summary.ranks))
+    save_atomically(model.state_dict(), logdir / f"{name}.pt")
+    return logdir / f"{name}.pt"
+
+
+def save_atomically(contents: Any, path: Path) -> None:
+    """A crash while saving leaves the previous file whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(".partial")
+    with partial.open("wb") as file:
+        torch.save(contents, file)
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)
+
+
+def describe(summary: Summary) -> str:
+    lost = f"; lost {list(summary.lost)}, whose data and sets do not count" if summary.lost else ""
+    return f"ranks            {list(summary.ranks)}{lost}\nsteps            {list(summary.steps.values())}"
+
+
+def _straggler(text: str) -> tuple[int, float]:
+    rank, _, milliseconds = text.partition(":")
+    if not (rank.isdigit() and milliseconds.replace(".", "", 1).isdigit()):
+        raise argparse.ArgumentTypeError(f"expected RANK:MS, such as 3:20, got {text!r}")
+    return int(rank), float(milliseconds) / 1000
