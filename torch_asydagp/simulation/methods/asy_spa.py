@@ -1,0 +1,40 @@
+"""Asynchronous subgradient-push, by Zhang and You."""
+
+import numpy as np
+
+from ..._checks import number
+from ...topology import Topology
+from ..mail import Batch, Mail
+from .base import Method
+
+
+class AsySPA(Method):
+    """Push-sum in which a slow node makes up the steps it missed. Step k has size `lr / k**decay`.
+
+    At a fixed step size it reaches only a neighbourhood of the optimum.
+    """
+
+    reads_totals = True
+    takes_constraints = False
+
+    def __init__(self, lr: float, *, decay: float = 0.0) -> None:
+        super().__init__(lr)
+        self._decay = number("decay", decay, "[0, 1]")
+
+    def _start(self, topology: Topology) -> np.ndarray:
+        # A row is a share of x, then a share of the weight y, then the step counter.
+        self._sent = np.hstack([self.x, np.ones((topology.size, 2))])
+        return self._sent[self._edges.dst]
+
+    def step(self, batch: Batch, mail: Mail) -> np.ndarray:
+        nodes = batch.nodes
+        total = batch.sum_incoming(mail.total[batch.incoming]) + self._sent[nodes]
+        w, y = total[:, :-2], total[:, -2:-1]
+        own = self._sent[nodes, -1]
+        largest = np.maximum(own, np.maximum.reduceat(mail.newest[batch.incoming, -1], batch.starts))
+        owed = [(np.arange(low, high + 1) ** -self._decay).sum() for low, high in zip(own, largest, strict=True)]
+        self.x[nodes] = w / y
+        moved = w - self.lr * np.array(owed)[:, None] * self._problem.gradients(nodes, self.x[nodes])
+        self._sent[nodes, :-1] = np.hstack([moved, y]) / (1 + self._edges.out_degree[nodes, None])
+        self._sent[nodes, -1] = largest + 1
+        return self._sent[self._edges.src[batch.outgoing]]
