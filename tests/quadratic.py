@@ -12,7 +12,7 @@ LR = 0.25
 def data(rank):
     rng = np.random.default_rng(rank)
     matrix = np.eye(DIMENSION) + 0.15 * rng.normal(size=(DIMENSION, DIMENSION))
-    return matrix, 1.0 + np.arange(DIMENSION) / 3 + rng.normal(size=DIMENSION)
+    return matrix, 3.0 - np.arange(DIMENSION) / 3 + rng.normal(size=DIMENSION)
 
 
 def loss(rank, x):

@@ -9,12 +9,13 @@ import networkx as nx
 import torch
 
 from ._checks import name_ranks
+from .analysis.linear import hub_damping
 from .analysis.tuning import choose_gains
 from .topology import Topology, shares
 from .transport.joining import ModelRequest
 from .transport.mesh import Mesh
 from .transport.roster import Phase
-from .update import SELF_WEIGHT, Gains, Heard, State, fading
+from .update import SELF_WEIGHT, Gains, Heard, State, StepGains, fading
 
 _SPIN_SECONDS, _NAP_SECONDS = 5e-4, 1e-4
 _yield_cpu = getattr(os, "sched_yield", lambda: time.sleep(0))
@@ -123,11 +124,11 @@ class Peers:
         self._steps_in_round += 1
         return heard
 
-    @property
-    def rho(self) -> float:
-        """This step's rho. One that the user gave is constant, as in the paper."""
-        fades = self._given["rho"] is None and self._steps_in_round > 1
-        return self.gains.rho * float(fading(self._steps_in_round)) if fades else self.gains.rho
+    def step_gains(self) -> StepGains:
+        """A rho or alpha that the user gave is used as it is, as in the paper."""
+        gains, fades = self.gains, self._given["rho"] is None and self._steps_in_round > 1
+        rho = gains.rho * float(fading(self._steps_in_round)) if fades else gains.rho
+        return StepGains(rho, gains.alpha * self._damping, gains.gamma, gains.eta)
 
     def release(self) -> None:
         self.mesh.reading = False
@@ -177,10 +178,11 @@ class Peers:
     def _adapt(self) -> None:
         graph = self.view.graph
         self._shares = shares(graph, self.mesh.rank)
-        if len(graph) < len(self.mesh.roster.rows) or self.view.membership.cut:
-            self.gains = choose_gains(Topology.from_networkx(nx.convert_node_labels_to_integers(graph)), **self._given)
-        else:
-            self.gains = self._full_gains
+        topology = Topology.from_networkx(nx.convert_node_labels_to_integers(graph))
+        whole = len(graph) == len(self.mesh.roster.rows) and not self.view.membership.cut
+        self.gains = self._full_gains if whole else choose_gains(topology, **self._given)
+        own = list(graph).index(self.mesh.rank)
+        self._damping = float(hub_damping(topology)[own]) if self._given["alpha"] is None else 1.0
 
     def _describe(self, ranks: frozenset[int]) -> str:
         roster = self.mesh.roster

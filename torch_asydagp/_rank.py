@@ -19,9 +19,10 @@ from ._stopping import Loop
 from .monitor import Monitor
 from .transport.agreement import Agreement, Message
 from .transport.roster import Phase
-from .update import Gains
+from .update import Gains, StepGains
 
 _MEASURE_EVERY = 10
+_NO_TRACKING = StepGains(0.0, 0.0, 0.0, 0.0)
 _ALARMING_GROWTH = 1e8
 
 
@@ -64,7 +65,7 @@ class Rank:
         watched = loop is not None and loop.tol is not None
         measure = logs or watched or not self.steps % _MEASURE_EVERY or not self._has_stepped
         if peers is None:
-            stepper.step(groups, [], self._gains, 0.0, measure=measure)
+            stepper.step(groups, [], _NO_TRACKING, measure=measure)
         else:
             self._step_with(peers, groups, measure)
         self.steps += 1
@@ -88,7 +89,7 @@ class Rank:
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, peers.gains, peers.rho, measure=measure)
+            stepper.step(groups, heard, peers.step_gains(), measure=measure)
         finally:
             peers.release()
         peers.send(stepper.state)
@@ -217,7 +218,7 @@ class Rank:
             if peers.all_finishing():
                 return
             try:
-                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.gains, peers.rho)
+                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains())
             finally:
                 peers.release()
             peers.send(self._stepper.state)

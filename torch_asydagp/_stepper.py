@@ -12,7 +12,7 @@ from ._checks import number
 from ._layout import Layout, Piece, absorb, is_finite
 from ._regions import Region
 from ._wrapped import Wrapped, decay_rate
-from .update import Gains, Heard, State
+from .update import Heard, State, StepGains
 
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
 DIVERGENCE_ADVICE = (
@@ -69,7 +69,7 @@ class Stepper:
         self.norm = 0.0
         self.gather()
 
-    def step(self, groups: Groups, heard: Sequence[Heard], gains: Gains, rho: float, *, measure: bool) -> None:
+    def step(self, groups: Groups, heard: Sequence[Heard], gains: StepGains, *, measure: bool) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent."""
         rates, wrapped = self._read_rates(groups), self.wrapped
         squares = [0.0, 0.0]
@@ -81,7 +81,7 @@ class Stepper:
             if measure:
                 squares = [a + b for a, b in zip(squares, _squared_residuals(state, error, near, gains), strict=True)]
             if heard:
-                update.track(state, error, near, gains, rho, tile.scratch)
+                update.track(state, error, near, gains, tile.scratch)
             if state.n is not None:
                 tile.work.add_(state.n)
             if wrapped is None:
@@ -96,17 +96,17 @@ class Stepper:
                 update.move(tile.state, tile.work, 1.0, tile.select(heard), self._references[tile.group])
         if measure:
             self.residuals = Residuals(*map(math.sqrt, squares))
-        self._project_and_store(rho if heard else 0.0)
+        self._project_and_store(gains.rho if heard else 0.0)
 
-    def relay(self, heard: Sequence[Heard], gains: Gains, rho: float) -> None:
+    def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
         for tile in self._tiles:
             near, mu = tile.select(heard), self._references[tile.group]
-            update.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, rho, tile.scratch)
+            update.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
             if tile.state.n is not None:
                 tile.work.add_(tile.state.n)
             update.move(tile.state, tile.work, -mu, near, mu)
-        self._project_and_store(rho)
+        self._project_and_store(gains.rho)
 
     def check_inputs(self, *, gradients: bool = True) -> None:
         """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
@@ -187,7 +187,7 @@ class Stepper:
             wrapped.add_decay(piece, x, into)
         return tile.scratch.clone()
 
-    def _project_and_store(self, rho: float) -> None:
+    def _project_and_store(self, rho: float | Tensor) -> None:
         if self.regions:
             self._check_norm()  # A projection could hide the overflow, or fail on it.
         for region, state in zip(self.regions, self._region_states, strict=True):
@@ -222,7 +222,7 @@ def _checked_rate(lr: Any) -> float:
     return 0.0 if isinstance(lr, float) and -1e-12 < lr < 0 else number("lr", lr, "[0, inf)")
 
 
-def _squared_residuals(state: State, error: Tensor, heard: Sequence[Heard], gains: Gains) -> tuple[float, float]:
+def _squared_residuals(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains) -> tuple[float, float]:
     """Measure x against the neighbours' mean, and grad f + n against a share that sums to zero over ranks."""
     gap = update.inflow(state.p, heard, torch.empty_like(error)).div_(gains.gamma - 1).add_(error).add_(state.g)
     if state.n is not None:

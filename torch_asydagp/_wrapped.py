@@ -75,8 +75,13 @@ class Wrapped:
         return piece.of(self._stand_ins[param][0] if param in self._stand_ins else param)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        with self._standing_in():  # torch casts loaded state to the dtype that it sees.
-            self.inner.load_state_dict(state_dict)
+        before = self.inner.state, self.inner.param_groups
+        try:
+            with self._standing_in():  # torch casts loaded state to the dtype that it sees.
+                self.inner.load_state_dict(state_dict)
+        except Exception as error:
+            self.inner.state, self.inner.param_groups = before
+            raise ValueError(f"the wrapped optimizer's state is damaged, and nothing was loaded: {error!r}") from error
 
     def add_decay(self, piece: Piece, x: Tensor, into: Tensor) -> None:
         """Add the gradient that the optimizer's weight decay amounts to.

@@ -45,6 +45,15 @@ class Gains:
             number(name, getattr(self, name), interval)
 
 
+class StepGains(NamedTuple):
+    """The gains of one step on one rank. The simulator stacks many ranks, with a column of values for each."""
+
+    rho: float | Tensor
+    alpha: float | Tensor
+    gamma: float
+    eta: float
+
+
 class State(NamedTuple):
     """A rank's vectors. `n` is None where there is no constraint."""
 
@@ -85,13 +94,11 @@ def fading(steps_in_round: Any) -> Any:
     return np.minimum(1.0, (FADED_STEPS / 2 / steps_in_round) ** 2)
 
 
-def track(
-    state: State, error: Tensor, heard: Sequence[Heard], gains: Gains, rho: float | Tensor, scratch: Tensor
-) -> None:
-    """Advance g, h and p, given `error = grad f(x) - g` and this step's rho. `project` adds n' to g."""
+def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:
+    """Advance g, h and p, given `error = grad f(x) - g`. `project` adds the term in n' to g."""
     flow = inflow(state.p, heard, scratch)
     state.p.add_(flow, alpha=gains.eta).add_(state.g, alpha=gains.eta * (gains.gamma - 1))
-    _add_scaled(state.g.lerp_(state.h, gains.alpha), error, rho)
+    _add_scaled(state.g.lerp_(state.h, gains.alpha), error, gains.rho)
     torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
 
 
@@ -118,7 +125,7 @@ def project(state: State, projection: Callable[[Tensor], Tensor], mu: float, rho
 
 
 def _add_scaled(total: Tensor, term: Tensor, scale: float | Tensor) -> None:
-    if isinstance(scale, Tensor):  # The simulator stacks many ranks, each with its own.
+    if isinstance(scale, Tensor):
         total.addcmul_(term, scale)
     else:
         total.add_(term, alpha=scale)

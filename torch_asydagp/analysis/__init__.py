@@ -2,8 +2,8 @@
 
 from ..update import Gains
 from .drawing import draw
-from .linear import convergence_factor, spectral_gap
+from .linear import spectral_gap
 from .smoothness import estimate_lr, estimate_smoothness
-from .tuning import choose_gains
+from .tuning import choose_gains, convergence_factor
 
 __all__ = ["Gains", "choose_gains", "convergence_factor", "draw", "estimate_lr", "estimate_smoothness", "spectral_gap"]

@@ -5,8 +5,8 @@ import argparse
 from ..topology import Topology, default_topology
 from ..update import GAIN_RANGES
 from .drawing import draw
-from .linear import convergence_factor, spectral_gap
-from .tuning import choose_gains, predicted_factors
+from .linear import spectral_gap
+from .tuning import choose_gains, convergence_factor, predicted_factors
 
 _GRAPHS = {
     "default": default_topology,
@@ -52,9 +52,9 @@ def _topology(args: argparse.Namespace) -> Topology:
 
 
 def _describe(topology: Topology, args: argparse.Namespace) -> str:
-    gains = choose_gains(topology, **{name: getattr(args, name) for name in GAIN_RANGES})
-    factor = convergence_factor(topology, gains, args.curvature)
-    harsh = predicted_factors(topology, gains, fades=args.rho is None)[1]
+    given = {name: getattr(args, name) for name in GAIN_RANGES}
+    gains, harsh = choose_gains(topology, **given), predicted_factors(topology, given)[1]
+    factor = convergence_factor(topology, args.curvature, **given)
     lines = [
         f"rank {rank}: hears {topology.in_neighbors(rank)}, sends to {topology.out_neighbors(rank)}"
         for rank in range(topology.size)

@@ -5,52 +5,27 @@ from its in-neighbours. Scaled so, lr appears only in the curvature `c = lr f''`
 shrinkage a step: under 1 converges. Functions on arrays of gains take a last axis (rho, alpha, gamma, eta).
 """
 
-from collections.abc import Collection
-from dataclasses import astuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import integer, number
 from ..topology import Topology
-from ..update import SELF_WEIGHT, Gains, fading
+from ..update import SELF_WEIGHT, fading
 
+_HEAVIEST_UNDAMPED = 1.5  # Times an even share.
 _X, _G, _H, _P, _A, _B = np.eye(6)
 
 
-def convergence_factor(
-    topology: Topology,
-    gains: Gains,
-    curvature: ArrayLike = 0.5,
-    *,
-    active: Collection[int] = (),
-    delay: float = 0.0,
-    burst: int = 1,
+def exact_factor(
+    topology: Topology, gains: np.ndarray, curvatures: np.ndarray, free: np.ndarray, delay: float, burst: int
 ) -> float:
-    """Return the factor by which the error of a quadratic problem shrinks a step; over 1, it diverges.
-
-    This is exact without delay. With delay it describes the mean error.
-
-    Args:
-        curvature: lr times the second derivative: a number, or one for each rank.
-        active: the ranks whose constraint is active along this direction.
-        delay: the mean age of the values that a rank holds, in steps.
-        burst: the steps that ranks take on the same messages.
-    """
-    size = topology.size
-    curvatures = np.asarray(curvature, dtype=float)
-    if curvatures.shape not in ((), (size,)) or not ((curvatures >= 0) & (curvatures < np.inf)).all():
-        raise ValueError(f"curvature must be one non-negative number or {size} of them, got {curvature!r}")
-    if not set(active) <= set(range(size)):
-        raise ValueError(f"active must hold ranks from 0 to {size - 1}, got {active!r}")
-    curvatures, free = np.broadcast_to(curvatures, size), ~np.isin(np.arange(size), list(active))
-    if size == 1:
-        return float(abs(1 - curvatures[0]) * free[0])
-    local = np.linalg.matrix_power(_local(np.array(astuple(gains)), curvatures, free), integer("burst", burst, 1))
-    step = _coupled(local, *adjacency(topology), number("delay", delay, "[0, inf)"))
+    """Return the factor of the whole network, given each rank's gains, curvature, and whether it is free."""
+    local = np.linalg.matrix_power(_local(gains, curvatures, free), burst)
+    step = _coupled(local, *adjacency(topology), delay)
     # Some states never shrink and do no harm: p's level, how active ranks split the multiplier, a flat loss.
-    neutral = len(set(active)) if active else 1 + int(not curvatures.any())
-    return float(_radius(step if delay else step[: 4 * size, : 4 * size], neutral) ** (1 / burst))
+    neutral = int((~free).sum()) or 1 + int(not curvatures.any())
+    kept = (6 if delay else 4) * topology.size
+    return float(_radius(step[:kept, :kept], neutral) ** (1 / burst))
 
 
 def spectral_gap(topology: Topology) -> float:
@@ -89,18 +64,27 @@ def modal_factors(
     return radii.max(1) ** (1 / burst)
 
 
-def attention(topology: Topology) -> float:
-    """Return the fraction of what the other ranks hear that comes from the most central one."""
+def influence(topology: Topology) -> np.ndarray:
+    """Return how much each rank weighs against all the others together: in x's mean, then in p's flow."""
     w, q = adjacency(topology)
     ones = np.ones(topology.size)
-    weight = max(np.linalg.solve(np.eye(topology.size) - walk + 1, ones).max() for walk in (w.T, q))
-    return float(weight / (1 - weight))
+    weights = np.array([np.linalg.solve(np.eye(topology.size) - walk + 1, ones) for walk in (w.T, q)])
+    return weights / np.maximum(1 - weights, 0.5)
+
+
+def hub_damping(topology: Topology) -> np.ndarray:
+    """Return each rank's factor on a default alpha. It is under 1 only where the flow of p converges.
+
+    A hub's h gathers the gradients of many ranks, so at the common alpha a slow hub would overshoot.
+    """
+    return 1 / np.maximum(1, influence(topology)[1] * (topology.size - 1) / _HEAVIEST_UNDAMPED)
 
 
 def straggler_factors(
     gains: np.ndarray,
     size: int,
-    share: float,
+    shares: tuple[float, float],
+    damping: float,
     curvatures: tuple[float | None, float | None],
     slowness: int,
     *,
@@ -108,12 +92,12 @@ def straggler_factors(
 ) -> np.ndarray:
     """Return the factor for each of a straggler's steps, with all other ranks lumped into one crowd.
 
-    The crowd takes `slowness` steps to its one, and gives it the fraction `share` of its attention.
-    `curvatures` are the straggler's and the crowd's; one may be None, for an active constraint.
+    The crowd takes `slowness` steps to its one, and `shares` are the straggler's `influence`, and `damping`
+    its factor on alpha. `curvatures` are its own and the crowd's; one may be None, for an active constraint.
     Without fading this is exact on a complete graph, and on a star with a slow hub.
     """
-    pulls = np.array([[0, 1], [share, 1 - share]])
-    pushes = np.array([[0, share * (size - 1)], [1 / (size - 1), 1 - share]])
+    pulls = np.array([[0, 1], [shares[0], 1 - shares[0]]])
+    pushes = np.array([[0, shares[1] * (size - 1)], [1 / (size - 1), 1 - shares[1]]])
 
     def step(slow: np.ndarray, fade: float) -> np.ndarray:
         crowd = _local(gains * [fade, 1, 1, 1], curvatures[1] or 0.0, curvatures[1] is not None)
@@ -124,7 +108,7 @@ def straggler_factors(
         if len(ages):
             waiting = step(np.eye(6), fading(ages).mean() if fades else 1.0)
             period = np.linalg.matrix_power(waiting, len(ages)) @ period
-    slow = _local(gains, curvatures[0] or 0.0, curvatures[0] is not None)
+    slow = _local(gains * [1, damping, 1, 1], curvatures[0] or 0.0, curvatures[0] is not None)
     return _radius(step(slow, fading(slowness) if fades else 1.0) @ period, 1)
 
 

@@ -3,15 +3,16 @@
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import astuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .._checks import number
+from .._checks import integer, number
 from ..topology import Topology
 from ..update import FADED_STEPS, GAIN_RANGES, Gains
-from .linear import attention, modal_factors, modes, straggler_factors
+from .linear import exact_factor, hub_damping, influence, modal_factors, modes, straggler_factors
 
 # Curvatures are lr f''. lr = 0.5 / L keeps them under 0.5; None is an active constraint.
 _USUAL_CURVATURES = (0.02, 0.5)
@@ -19,7 +20,7 @@ _USUAL_DELAY = 0.5
 _FLAT_CURVATURE = 0.01
 _HARSH_CURVATURES = (0.05, 0.5, None)
 _HARSH_TIMINGS = ((0.0, 1), (5.0, 1), (0.0, 20))  # Delay and burst. 75% loss is a delay of 3.
-_STRAGGLER_CURVATURES = ((0.5, 0.5), (0.05, 0.4), (0.1, 0.1), (None, 0.3), (0.05, None), (0.3, None))
+_STRAGGLER_CURVATURES = ((0.5, 0.5), (0.0, 0.2), (0.05, 0.4), (0.1, 0.1), (None, 0.3), (0.05, None), (0.3, None))
 _SLOWNESS = (100, 10, 1)
 # The model has one curvature at a time and real losses mix them, so a larger alpha must be stable too.
 _ALPHA_MARGIN = 1.4
@@ -49,10 +50,10 @@ def choose_gains(
 def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gains:
     """Like `choose_gains`, with a warning if the user's own values are predicted to diverge."""
     gains = choose_gains(topology, **given)
-    if topology.size > 1 and any(value is not None for value in given.values()):
-        model, row = _model(topology, given["rho"] is None), np.array([astuple(gains)])
-        when = "even with little delay" if model.usual(row)[0] >= 1 else "under long delays, bursts or a straggler"
-        if max(model.usual(row)[0], model.harsh(row)[0]) >= 1:
+    if any(value is not None for value in given.values()):
+        usual, harsh = predicted_factors(topology, given)
+        if max(usual, harsh) >= 1:
+            when = "even with little delay" if usual >= 1 else "under long delays, bursts or a straggler"
             warnings.warn(
                 f"{gains} is predicted to diverge on this graph {when}, at lr = 0.5 / L. "
                 f"Leave them out to get {choose_gains(topology)}",
@@ -62,17 +63,63 @@ def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gai
     return gains
 
 
-def predicted_factors(topology: Topology, gains: Gains, *, fades: bool) -> tuple[float, float]:
+def convergence_factor(
+    topology: Topology,
+    curvature: ArrayLike = 0.5,
+    *,
+    active: Collection[int] = (),
+    delay: float = 0.0,
+    burst: int = 1,
+    rho: float | None = None,
+    alpha: float | None = None,
+    gamma: float | None = None,
+    eta: float | None = None,
+) -> float:
+    """Return the factor by which the error of a quadratic problem shrinks a step; over 1, it diverges.
+
+    This is exact without delay. With delay it describes the mean error. It takes rho to be constant.
+
+    Args:
+        curvature: lr times the second derivative: a number, or one for each rank.
+        active: the ranks whose constraint is active along this direction.
+        delay: the mean age of the values that a rank holds, in steps.
+        burst: the steps that ranks take on the same messages.
+        rho, alpha, gamma, eta: as for `AsyDAGP`.
+    """
+    size = topology.size
+    curvatures = np.asarray(curvature, dtype=float)
+    if curvatures.shape not in ((), (size,)) or not ((curvatures >= 0) & (curvatures < np.inf)).all():
+        raise ValueError(f"curvature must be one non-negative number or {size} of them, got {curvature!r}")
+    if not set(active) <= set(range(size)):
+        raise ValueError(f"active must hold ranks from 0 to {size - 1}, got {active!r}")
+    curvatures, free = np.broadcast_to(curvatures, size), ~np.isin(np.arange(size), list(active))
+    timing = number("delay", delay, "[0, inf)"), integer("burst", burst, 1)
+    gains = np.tile(astuple(choose_gains(topology, rho=rho, alpha=alpha, gamma=gamma, eta=eta)), (size, 1))
+    if size == 1:
+        return float(abs(1 - curvatures[0]) * free[0])
+    if alpha is None:
+        gains[:, 1] *= hub_damping(topology)
+    return exact_factor(topology, gains, curvatures, free, *timing)
+
+
+def predicted_factors(topology: Topology, given: Mapping[str, float | None]) -> tuple[float, float]:
     """Return the worst factor of the disagreement between ranks, in usual and in harsh conditions."""
     if topology.size == 1:
         return 0.0, 0.0
-    model, row = _model(topology, fades), np.array([astuple(gains)])
+    model = _model(topology, given["rho"] is None, given["alpha"] is None)
+    row = np.array([astuple(choose_gains(topology, **given))])
     return float(model.usual(row)[0]), float(model.harsh(row)[0])
 
 
 class _Model:
-    def __init__(self, topology: Topology, fades: bool) -> None:
-        self._size, self._share, self._fades = topology.size, attention(topology), fades
+    """`fades` and `damps` say whether rho and alpha are defaults, which adapt to each rank's situation."""
+
+    def __init__(self, topology: Topology, fades: bool, damps: bool) -> None:
+        self._size, self._fades = topology.size, fades
+        weights = influence(topology)
+        central = weights.prod(0).argmax()
+        self._shares = weights[0, central], weights[1, central]
+        self._damping = hub_damping(topology)[central] if damps else 1.0
         every = modes(topology)
         # Of the modes at about the same distance from 1, the least damped one decides.
         bands = np.floor(2 * np.log2(np.abs(1 - every)))
@@ -104,7 +151,8 @@ class _Model:
                 yield functools.partial(
                     straggler_factors,
                     size=self._size,
-                    share=self._share,
+                    shares=self._shares,
+                    damping=self._damping,
                     curvatures=pair,
                     slowness=slowness,
                     fades=self._fades,
@@ -125,7 +173,7 @@ def _search(topology: Topology, given: tuple[float | None, ...]) -> Gains:
     best = np.array([values[0] for values in options])
     if topology.size > 1 and None in given:
         # A coarse grid of rho and alpha, then the winner's surroundings in all four.
-        model = _model(topology, given[0] is None)
+        model = _model(topology, given[0] is None, given[1] is None)
         coarse = [options[0][::2], options[1][::2], options[2][:1], options[3][:1]]
         best = model.best(np.array(list(itertools.product(*coarse))))
         near = [values[np.abs(np.log2(values / best[i])) < 0.6] for i, values in enumerate(options[:2])]

@@ -5,6 +5,7 @@ import torch
 
 from ... import update
 from ..._checks import choice
+from ...analysis.linear import hub_damping
 from ...analysis.tuning import complete_gains
 from ...topology import Topology
 from ..mail import Batch, Mail
@@ -31,6 +32,8 @@ class AsyDAGP(Method):
 
     def _start(self, topology: Topology) -> np.ndarray:
         self.gains = complete_gains(topology, self._given)
+        damping = hub_damping(topology) if self._given["alpha"] is None else np.ones(topology.size)
+        self._alphas = self.gains.alpha * damping[:, None]
         self._weights = self._edge_weights(topology)
         self._state = np.zeros((5, *self.x.shape))
         self._state[0] = self.x
@@ -42,15 +45,19 @@ class AsyDAGP(Method):
 
     def step(self, batch: Batch, mail: Mail) -> np.ndarray:
         nodes = batch.nodes
-        heard, rho = self._listen(batch, mail), self._rho(batch, mail)
+        heard = self._listen(batch, mail)
+        alpha = torch.from_numpy(self._alphas[nodes])
+        gains = update.StepGains(self._rho(batch, mail), alpha, self.gains.gamma, self.gains.eta)
         values = self._state[:, nodes]
         x, g, h, p, n = map(torch.from_numpy, values)
         state = update.State(x, g, h, p, n if self._constrained else None)
         error = torch.from_numpy(self._problem.gradients(nodes, values[0]) - values[1])
-        update.track(state, error, heard, self.gains, rho, torch.empty_like(x))
+        update.track(state, error, heard, gains, torch.empty_like(x))
         update.move(state, error.add_(n), -self.lr, heard, self.lr)
         if self._constrained:
-            update.project(state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), self.lr, rho)
+            update.project(
+                state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), self.lr, gains.rho
+            )
         self._state[:, nodes] = values
         return np.concatenate([self.x, self.p, self._round[:, None]], 1)[self._edges.src[batch.outgoing]]
 

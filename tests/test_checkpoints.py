@@ -1,0 +1,149 @@
+import copy
+import math
+
+import numpy as np
+import pytest
+import quadratic
+import torch
+import torch.distributed as dist
+from harness import ROOT, Job, run
+from torch import optim
+
+from torch_asydagp import AsyDAGP, Topology, constraints
+
+
+def make(dtype=torch.float64, kind=optim.Adam, **options):
+    x = quadratic.variable(dtype=dtype)
+    group = {"params": [x], "constraint": constraints.Box(None, 0.25)}
+    opt = AsyDAGP([group], lr=0.05, **options) if kind is None else AsyDAGP(kind([group], lr=0.05), **options)
+    return x, opt, optim.lr_scheduler.ExponentialLR(opt, 0.9)
+
+
+def advance(x, opt, schedule, steps, rank=0):
+    for _ in range(steps):
+        opt.zero_grad()
+        quadratic.loss(rank, x.double()).backward()
+        opt.step()
+        schedule.step()
+
+
+def assert_same(first, second):
+    if isinstance(first, dict):
+        assert first.keys() == second.keys()
+        for key in first:
+            assert_same(first[key], second[key])
+    elif isinstance(first, torch.Tensor):
+        assert first.dtype == second.dtype and torch.equal(first, second)
+    else:
+        assert first == second
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16])
+@pytest.mark.parametrize("kind", [None, optim.Adam])
+def test_a_resumed_run_takes_exactly_the_steps_of_an_unbroken_one(dtype, kind, tmp_path):
+    x, opt, schedule = make(dtype, kind)
+    advance(x, opt, schedule, 4)
+    torch.save([x.detach(), opt.state_dict(), schedule.state_dict()], tmp_path / "saved")
+    advance(x, opt, schedule, 4)
+
+    y, resumed, resumed_schedule = make(dtype, kind)
+    values, state, schedule_state = torch.load(tmp_path / "saved", weights_only=True)
+    resumed.load_state_dict(state)
+    resumed_schedule.load_state_dict(schedule_state)
+    y.data.copy_(values)
+    assert next(resumed.steps(8)) == 4
+    advance(y, resumed, resumed_schedule, 4)
+    assert torch.equal(x, y)
+    assert_same(opt.state_dict(), resumed.state_dict())
+
+
+@pytest.mark.parametrize("kind", [None, optim.Adam])
+def test_loading_its_own_state_changes_nothing_and_sends_nothing(kind):
+    def train(rank):
+        x, opt, schedule = make(kind=kind)
+        advance(x, opt, schedule, 5, rank)
+        if rank == 0:  # Alone, while rank 1 stands in a collective.
+            before, values, group = copy.deepcopy(opt.state_dict()), x.clone(), opt.param_groups[0]
+            sent = opt.stats()["messages/to_1"]
+            opt.load_state_dict(opt.state_dict())
+            assert_same(opt.state_dict(), before)
+            assert torch.equal(x, values) and opt.stats()["messages/to_1"] == sent
+            assert opt.param_groups[0] is group and before["asydagp"]["vectors"]["g"].any()
+        dist.barrier()
+        advance(x, opt, schedule, 1, rank)
+        opt.finish()
+        return opt.param_groups[0]["lr"]
+
+    assert run(2, train) == pytest.approx([0.05 * 0.9**6] * 2)
+
+
+def test_ranks_resume_from_different_steps_on_another_graph_and_from_another_ranks_file(tmp_path):
+    def first_run(rank):
+        x, opt = quadratic.make(rank, constrained=True)
+        with opt:
+            for number in opt.steps(100):
+                quadratic.step(rank, x, opt)
+                if number == 3 + 40 * rank:
+                    torch.save([x.detach(), opt.state_dict()], tmp_path / str(rank))
+
+    def second_run(rank):
+        x, opt = quadratic.make(rank, constrained=True, topology=Topology.star(4))
+        values, state = torch.load(tmp_path / str(rank % 3), weights_only=True)
+        x.data.copy_(values)
+        opt.load_state_dict(state)
+        assert opt.stats()["steps"] == 4 + 40 * (rank % 3)
+        quadratic.solve(rank, x, opt, tol=1e-8)
+        return quadratic.values(x)
+
+    run(3, first_run)
+    with Job(4, second_run) as job:
+        quadratic.assert_all_at(job.results(), quadratic.optimum(range(4), constrained=True))
+    assert [len(job.warnings[rank]) for rank in range(4)] == [0, 0, 0, 1]
+    assert "loaded rank 0's checkpoint" in job.warnings[3][0]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda saved: saved.pop("format_version"), "no format_version"),
+        (lambda saved: saved.update(format_version=99), "version 99"),
+        (lambda saved: saved["asydagp"].update(wraps="SGD"), "wraps SGD"),
+        (lambda saved: saved["asydagp"].update(shapes=[[2, 3]]), r"\(2, 3\) in the checkpoint"),
+        (lambda saved: saved["asydagp"].update(steps=-1), "step count"),
+        (lambda saved: saved["asydagp"]["vectors"].pop("h"), "damaged"),
+        (lambda saved: saved["asydagp"]["vectors"]["p"].fill_(math.nan), "vector p"),
+        (lambda saved: saved["param_groups"][0].update(params=[0, 1]), "groups have sizes"),
+        (lambda saved: saved["param_groups"][0].update(lr=math.nan), "learning rates"),
+        (lambda saved: saved["state"][0].update(exp_avg=torch.zeros(2)), "state exp_avg"),
+        (lambda saved: saved["state"][0].pop("step"), "damaged"),
+    ],
+)
+def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
+    x, opt, schedule = make()
+    advance(x, opt, schedule, 2)
+    saved = copy.deepcopy(opt.state_dict())
+    advance(x, opt, schedule, 2)
+    before = copy.deepcopy(opt.state_dict())
+    spoil(saved)
+    with pytest.raises(ValueError, match=message):
+        opt.load_state_dict(saved)
+    assert_same(opt.state_dict(), before)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "kind"), [("plain", torch.float64, None), ("adam", torch.bfloat16, optim.Adam)]
+)
+def test_stored_files_of_format_1_load_whole(name, dtype, kind):
+    """The files are those of rank 0 of 2, five steps into `advance`. They must never be made again."""
+
+    def load(rank):
+        _, opt, _ = make(dtype, kind)
+        with opt:
+            if rank == 0:
+                stored = torch.load(ROOT / f"tests/checkpoints/format-1-{name}.pt", weights_only=True)
+                opt.load_state_dict(stored)
+                assert_same(opt.state_dict()["asydagp"], stored["asydagp"])
+                assert_same(opt.state_dict()["state"], stored["state"])
+                return opt.stats()["steps"], opt.param_groups[0]["lr"]
+
+    np.testing.assert_allclose(run(2, load)[0], (5, 0.05 * 0.9**5))

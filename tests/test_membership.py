@@ -1,0 +1,223 @@
+"""Ranks that are killed, frozen and restarted."""
+
+import signal
+import time
+
+import numpy as np
+import pytest
+import quadratic
+import torch
+from harness import Job, shared_array
+
+from torch_asydagp import AsyDAGP, RankLostError, Topology
+
+LOST_AFTER = 2.0
+
+
+class Board:
+    """Shared memory: each rank shows its x and the ranks that it counts, and the test says when to stop."""
+
+    def __init__(self, size):
+        self._rows = shared_array("d", size * (quadratic.DIMENSION + 1))
+        self.stop = shared_array("i", 1)
+
+    @property
+    def rows(self):
+        return np.frombuffer(self._rows).reshape(-1, quadratic.DIMENSION + 1)
+
+    def wait_until_optimal(self, job, ranks, atol=1e-6):
+        expected = [*quadratic.optimum(ranks, constrained=True), len(ranks)]
+        job.wait_for(lambda: np.allclose(self.rows[ranks], expected, atol=atol, rtol=0), f"the optimum of {ranks}")
+
+
+def keep_training(rank, board, options):
+    x, opt = quadratic.make(rank, constrained=True, lost_after=LOST_AFTER, **options)
+    start = quadratic.values(x)
+    for _ in opt.steps(seconds=1000):
+        quadratic.step(rank, x, opt)
+        board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
+        if board.stop[0]:
+            break
+    summary = quadratic.solve(rank, x, opt, tol=1e-8)
+    return quadratic.values(x), summary, start
+
+
+def conclude(job, board, ranks):
+    board.stop[0] = 1
+    points, summaries, starts = zip(*job.results(ranks), strict=True)
+    quadratic.assert_all_at(points, quadratic.optimum(ranks, constrained=True))
+    assert all(summary == summaries[0] and summary.ranks == tuple(ranks) for summary in summaries)
+    assert summaries[0].complete == (len(ranks) == job.size)
+    return summaries[0], starts
+
+
+GRAPHS = {"ring": Topology.ring, "exponential": Topology.exponential, "star": Topology.star}
+
+
+@pytest.mark.parametrize(
+    ("graph", "victim", "blow"),
+    [
+        ("ring", 0, signal.SIGKILL),
+        ("exponential", 2, signal.SIGSTOP),
+        ("star", 0, signal.SIGKILL),
+    ],
+)
+def test_survivors_reach_their_own_optimum_and_exit_cleanly(graph, victim, blow):
+    board, survivors = Board(4), [rank for rank in range(4) if rank != victim]
+    with Job(4, keep_training, board, {"topology": GRAPHS[graph](4)}) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.signal(victim, blow)
+        summary, _ = conclude(job, board, survivors)
+    assert summary.lost == (victim,)
+    for rank in survivors:
+        (warning,) = [message for message in job.warnings[rank] if "no longer count" in message]
+        assert f"lost rank {victim} (silent for 2 s)." in warning
+
+
+@pytest.mark.parametrize(
+    ("graph", "victim", "blow"),
+    [
+        ("ring", 3, signal.SIGKILL),
+        ("exponential", 0, signal.SIGKILL),
+        ("ring", 0, signal.SIGSTOP),
+        ("star", 0, signal.SIGSTOP),
+    ],
+)
+def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, blow):
+    board, survivors = Board(4), [rank for rank in range(4) if rank != victim]
+    with Job(4, keep_training, board, {"topology": GRAPHS[graph](4)}, restartable=True) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.signal(victim, blow)
+        board.wait_until_optimal(job, survivors, atol=1e-4)
+        job.start(victim) if blow == signal.SIGKILL else job.signal(victim, signal.SIGCONT)
+        job.wait_for(lambda: (board.rows[:, -1] == 4).all(), "the return")
+        _, starts = conclude(job, board, [0, 1, 2, 3])
+    if blow == signal.SIGKILL:
+        np.testing.assert_allclose(starts[victim], quadratic.optimum(survivors, constrained=True), atol=1e-3)
+
+
+def test_a_quick_restart_loses_nobody_and_an_old_checkpoint_does_not_set_the_rank_back(tmp_path):
+    def train(rank, board):
+        x, opt = quadratic.make(rank, constrained=True)
+        first = None
+        if restarted := (tmp_path / str(rank)).exists():
+            values, state = torch.load(tmp_path / str(rank))
+            x.data.copy_(values)
+            opt.load_state_dict(state)
+        while not board.stop[0]:
+            quadratic.step(rank, x, opt)
+            first = quadratic.values(x) if first is None else first
+            if not restarted and opt.stats()["steps"] == 2:
+                torch.save([x.detach(), opt.state_dict()], tmp_path / str(rank))
+            board.rows[rank] = [*x.tolist(), 3]
+        summary = quadratic.solve(rank, x, opt, tol=1e-8)
+        return quadratic.values(x), summary, first
+
+    board = Board(3)
+    with Job(3, train, board, restartable=True) as job:
+        board.wait_until_optimal(job, [0, 1, 2])
+        job.kill(1)
+        board.rows[1] = 0
+        job.start(1)
+        job.wait_for(board.rows[1].any, "the return")
+        _, firsts = conclude(job, board, [0, 1, 2])
+    np.testing.assert_allclose(firsts[1], quadratic.optimum(range(3), constrained=True), atol=1e-4)
+    assert not any(job.warnings.values())
+
+
+def test_a_thawed_rank_takes_its_neighbours_parameters():
+    def train(rank, board):
+        x = quadratic.variable()
+        opt, jumps = AsyDAGP([x], lr=0.05, lost_after=LOST_AFTER), []
+        while not board.stop[0]:
+            before, x.grad = x[0].item(), torch.full_like(x, -1.0)
+            opt.step()
+            jumps.append(x[0].item() - before)
+            board.rows[rank] = x[0].item()
+        opt.finish()
+        return min(jumps)
+
+    board = Board(3)
+    with Job(3, train, board) as job:
+        job.wait_for(board.rows.all, "the start")
+        job.signal(0, signal.SIGSTOP)
+        job.wait_for(lambda: board.rows[1, 0] > board.rows[0, 0] + 100, "the others to move on")
+        job.signal(0, signal.SIGCONT)
+        mark = board.rows[1, 0] + 10
+        job.wait_for(lambda: board.rows.min() > mark, "all to move on")
+        board.stop[0] = 1
+        assert min(job.results()) > -10, "mixing with the old parameters would pull a neighbour back by 50"
+
+
+def test_a_ring_survives_the_loss_of_rank_0_together_with_the_store():
+    board = Board(4)
+    with Job(4, keep_training, board, {}) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.kill(0)
+        del job.store
+        conclude(job, board, [1, 2, 3])
+
+
+def test_parts_that_cannot_link_up_each_report_their_own_result():
+    board = Board(5)
+    with Job(5, keep_training, board, {"topology": Topology.ring(5)}) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        del job.store
+        job.kill(0)
+        job.kill(3)
+        assert conclude(job, board, [1, 2])[0].lost == (0, 3, 4)
+        assert conclude(job, board, [4])[0].lost == (0, 1, 2, 3)
+    assert "this result is that of rank 4 alone" in job.warnings[4][-1]
+
+
+@pytest.mark.parametrize("victim", [0, 2])
+def test_finish_ends_without_a_rank_that_dies_inside_it(victim):
+    def train(rank):
+        x = quadratic.variable(5.0)
+
+        def project(z):
+            if rank == victim and finishing:
+                signal.raise_signal(signal.SIGKILL)
+            return quadratic.rank_set(rank).project(z)
+
+        finishing = False
+        opt = AsyDAGP([x], lr=0.1, constraint=project, lost_after=LOST_AFTER)
+        quadratic.step(rank, x, opt)
+        finishing = True
+        return opt.finish().lost, x.tolist()
+
+    with Job(4, train) as job:
+        results = job.results([rank for rank in range(4) if rank != victim])
+    assert results == [((victim,), results[0][1])] * 3
+
+
+def test_on_lost_raise():
+    board = Board(3)
+    with Job(3, keep_training, board, {"on_lost": "raise"}) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.kill(1)
+        for failure in job.results([0, 2], allow_failures=True):
+            assert failure.kind is RankLostError and "rank 1 (silent" in failure.message
+
+
+def test_a_rank_that_computes_for_longer_than_the_deadline_is_not_lost():
+    def train(rank):
+        x, opt = quadratic.make(rank, lost_after=1.0, on_lost="raise")
+        until = time.monotonic() + 3 * rank
+        while time.monotonic() < until:
+            sum(range(1000))  # Busy in Python, so it competes for the interpreter lock.
+        return quadratic.solve(rank, x, opt).complete
+
+    with Job(2, train) as job:
+        assert job.results() == [True, True]
+
+
+def test_a_whole_job_restarts_on_the_same_store():
+    board = Board(3)
+    with Job(3, keep_training, board, {}, restartable=True) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        for act in (job.kill, job.start):
+            for rank in range(3):
+                act(rank)
+        _, starts = conclude(job, board, [0, 1, 2])
+    assert not np.any(starts)
