@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import networkx as nx
 import torch
@@ -28,9 +29,7 @@ class RankLostError(RuntimeError):
 
 
 class Peers:
-    def __init__(
-        self, mesh: Mesh, gains: Gains, given: Mapping[str, float | None], *, pace: float, raise_on_loss: bool
-    ) -> None:
+    def __init__(self, mesh: Mesh, gains: Gains, given: Mapping[str, Any], *, pace: float, raise_on_loss: bool) -> None:
         self.mesh = mesh
         self.gains = self._full_gains = gains
         self.view = mesh.view
@@ -125,10 +124,10 @@ class Peers:
         return heard
 
     def step_gains(self) -> StepGains:
-        """A rho or alpha that the user gave is used as it is, as in the paper."""
+        """A rho that the user gave stays constant, as in the paper."""
         gains, fades = self.gains, self._given["rho"] is None and self._steps_in_round > 1
         rho = gains.rho * float(fading(self._steps_in_round)) if fades else gains.rho
-        return StepGains(rho, gains.alpha * self._damping, gains.gamma, gains.eta)
+        return StepGains(rho, gains.alpha, gains.gamma, gains.eta)
 
     def release(self) -> None:
         self.mesh.reading = False
@@ -182,7 +181,7 @@ class Peers:
         whole = len(graph) == len(self.mesh.roster.rows) and not self.view.membership.cut
         self.gains = self._full_gains if whole else choose_gains(topology, **self._given)
         own = list(graph).index(self.mesh.rank)
-        self._damping = float(hub_damping(topology)[own]) if self._given["alpha"] is None else 1.0
+        self.damping = float(hub_damping(topology)[own]) if self._given["rho"] is None else 1.0
 
     def _describe(self, ranks: frozenset[int]) -> str:
         roster = self.mesh.roster

@@ -80,6 +80,7 @@ class Rank:
         stepper = self._stepper
         peers.pace()
         peers.follow()
+        stepper.damp(peers.damping)
         if self._restore_given_model() or (peers.is_behind and self._catch_up(peers)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not self._has_stepped:
@@ -217,6 +218,7 @@ class Rank:
             peers.follow()
             if peers.all_finishing():
                 return
+            self._stepper.damp(peers.damping)
             try:
                 self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains())
             finally:

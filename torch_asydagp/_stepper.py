@@ -63,6 +63,7 @@ class Stepper:
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x, work)
         self.peak_lrs = [0.0] * len(groups)
+        self._damping = 1.0
         self._references: list[float] = []
         self._read_rates(groups)
         self.residuals = Residuals(math.nan, math.nan)
@@ -85,7 +86,7 @@ class Stepper:
             if state.n is not None:
                 tile.work.add_(state.n)
             if wrapped is None:
-                update.move(state, tile.work, -rates[tile.group], near, self._references[tile.group])
+                update.move(state, tile.work, -rates[tile.group] * self._damping, near, self._references[tile.group])
             elif group.get("maximize"):
                 tile.work.neg_()
         if wrapped is not None:
@@ -93,7 +94,7 @@ class Stepper:
             for tile in self._tiles:
                 for piece, x, move in zip(tile.pieces, tile.x_views, tile.work_views, strict=True):
                     torch.sub(wrapped.result(piece), x, out=move)
-                update.move(tile.state, tile.work, 1.0, tile.select(heard), self._references[tile.group])
+                update.move(tile.state, tile.work, self._damping, tile.select(heard), self._references[tile.group])
         if measure:
             self.residuals = Residuals(*map(math.sqrt, squares))
         self._project_and_store(gains.rho if heard else 0.0)
@@ -161,12 +162,18 @@ class Stepper:
             self.set_peak_lrs(peaks)
         return rates
 
+    def damp(self, damping: float) -> None:
+        """Scale this rank's steps, as if its lr were that much smaller."""
+        if damping != self._damping:
+            self._damping = damping
+            self.set_peak_lrs(self.peak_lrs)
+
     def set_peak_lrs(self, peaks: Sequence[float]) -> None:
-        self.peak_lrs, self._references = list(peaks), list(peaks)
+        self.peak_lrs, self._references = list(peaks), [peak * self._damping for peak in peaks]
         # One mu for a whole region: scaled part by part, n would no longer be normal to the set.
         for region in self.regions:
             for group in region.groups:
-                self._references[group] = max(peaks[member] for member in region.groups)
+                self._references[group] = max(peaks[member] for member in region.groups) * self._damping
 
     def _load(self, tile: _Tile, *, maximize: bool) -> Tensor:
         """Read the tile's parameters into x, and return grad - g."""

@@ -21,7 +21,7 @@ from ._layout import Layout
 from ._rank import Rank
 from ._regions import find_regions, try_out
 from ._stepper import Stepper
-from ._wrapped import check_wrappable
+from ._wrapped import check_wrappable, lags
 from .constraints.base import Projection
 from .monitor import Monitor
 from .topology import Topology
@@ -96,7 +96,9 @@ class AsyDAGP(Optimizer):
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
-        options = _setup.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
+        options = _setup.Options(
+            topology, given, lags(params_or_optimizer), faults, init_sync, messages, compress, pace, lost_after, on_lost
+        )
         meeting = _setup.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:

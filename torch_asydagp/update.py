@@ -27,6 +27,7 @@ SELF_WEIGHT = 0.5
 """W[v,v] and Q[v,v]. The rest of each row of W and each column of Q shares its negative equally."""
 
 FADED_STEPS = 10
+Scale = float | Tensor  # The simulator stacks many ranks, with a column of values for them.
 
 GAIN_RANGES = {"rho": "(0, 1]", "alpha": "(0, 1]", "gamma": "[0, 1)", "eta": "(0, 2]"}
 
@@ -46,10 +47,10 @@ class Gains:
 
 
 class StepGains(NamedTuple):
-    """The gains of one step on one rank. The simulator stacks many ranks, with a column of values for each."""
+    """The gains of one step on one rank."""
 
-    rho: float | Tensor
-    alpha: float | Tensor
+    rho: Scale
+    alpha: float
     gamma: float
     eta: float
 
@@ -102,29 +103,29 @@ def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains,
     torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
 
 
-def move(state: State, direction: Tensor, length: float, heard: Sequence[Heard], mu: float) -> None:
+def move(state: State, direction: Tensor, length: Scale, heard: Sequence[Heard], mu: Scale) -> None:
     """Turn x into z, for `d = length * direction`."""
     total = 1 - SELF_WEIGHT
     for neighbor in heard:
         # A running weighted mean: unlike a weighted sum, it has no rounding drift when all agree.
         total += neighbor.w
         state.x.lerp_(neighbor.a, neighbor.w / total)
-    state.x.add_(direction, alpha=length)
+    _add_scaled(state.x, direction, length)
     if state.n is not None:
-        state.x.add_(state.n, alpha=mu)
+        _add_scaled(state.x, state.n, mu)
 
 
-def project(state: State, projection: Callable[[Tensor], Tensor], mu: float, rho: float | Tensor) -> None:
+def project(state: State, projection: Callable[[Tensor], Tensor], mu: Scale, rho: Scale) -> None:
     """Turn z into x', and record in n and g how far the projection moved it."""
     x, n = state.x, state.n
     assert n is not None
     n.copy_(x)  # Before the call: a user's projection may work in place.
     x.copy_(projection(x))
-    n.sub_(x).mul_(1 / mu if mu > 0 else 0.0)
+    n.sub_(x).mul_(1 / mu if isinstance(mu, Tensor) or mu > 0 else 0.0)
     _add_scaled(state.g, n, rho)
 
 
-def _add_scaled(total: Tensor, term: Tensor, scale: float | Tensor) -> None:
+def _add_scaled(total: Tensor, term: Tensor, scale: Scale) -> None:
     if isinstance(scale, Tensor):
         total.addcmul_(term, scale)
     else:

@@ -5,6 +5,7 @@ from its in-neighbours. Scaled so, lr appears only in the curvature `c = lr f''`
 shrinkage a step: under 1 converges. Functions on arrays of gains take a last axis (rho, alpha, gamma, eta).
 """
 
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,15 +13,20 @@ from numpy.typing import ArrayLike
 from ..topology import Topology
 from ..update import SELF_WEIGHT, fading
 
-_HEAVIEST_UNDAMPED = 1.5  # Times an even share.
 _X, _G, _H, _P, _A, _B = np.eye(6)
 
 
 def exact_factor(
-    topology: Topology, gains: np.ndarray, curvatures: np.ndarray, free: np.ndarray, delay: float, burst: int
+    topology: Topology,
+    gains: np.ndarray,
+    curvatures: np.ndarray,
+    free: np.ndarray,
+    damping: ArrayLike,
+    delay: float,
+    burst: int,
 ) -> float:
-    """Return the factor of the whole network, given each rank's gains, curvature, and whether it is free."""
-    local = np.linalg.matrix_power(_local(gains, curvatures, free), burst)
+    """Return the factor of the whole network, given each rank's curvature, damping, and whether it is free."""
+    local = np.linalg.matrix_power(_local(gains, curvatures, free, damping), burst)
     step = _coupled(local, *adjacency(topology), delay)
     # Some states never shrink and do no harm: p's level, how active ranks split the multiplier, a flat loss.
     neutral = int((~free).sum()) or 1 + int(not curvatures.any())
@@ -73,11 +79,12 @@ def influence(topology: Topology) -> np.ndarray:
 
 
 def hub_damping(topology: Topology) -> np.ndarray:
-    """Return each rank's factor on a default alpha. It is under 1 only where the flow of p converges.
+    """Return each rank's factor on its step. It is under 1 only for a hub that outweighs all the others.
 
-    A hub's h gathers the gradients of many ranks, so at the common alpha a slow hub would overshoot.
+    Such a hub gathers much of the network's gradient, and the rest follow its x, so it would overshoot.
+    The exponent is just enough to keep a star with a slow hub stable in `straggler_factors`.
     """
-    return 1 / np.maximum(1, influence(topology)[1] * (topology.size - 1) / _HEAVIEST_UNDAMPED)
+    return np.maximum(1, influence(topology).prod(0) * (topology.size - 1)).round(9) ** -1.2
 
 
 def straggler_factors(
@@ -85,40 +92,48 @@ def straggler_factors(
     size: int,
     shares: tuple[float, float],
     damping: float,
-    curvatures: tuple[float | None, float | None],
+    curvatures: Sequence[float | None],
     slowness: int,
     *,
     fades: bool,
 ) -> np.ndarray:
-    """Return the factor for each of a straggler's steps, with all other ranks lumped into one crowd.
+    """Return the factor for each of a straggler's steps, while all other ranks take `slowness` steps.
 
-    The crowd takes `slowness` steps to its one, and `shares` are the straggler's `influence`, and `damping`
-    its factor on alpha. `curvatures` are its own and the crowd's; one may be None, for an active constraint.
+    The others are lumped into one odd rank and a crowd. `curvatures` are those of the three, with None for
+    an active constraint. `shares` are the straggler's `influence`, and `damping` its `hub_damping`.
     Without fading this is exact on a complete graph, and on a star with a slow hub.
     """
-    pulls = np.array([[0, 1], [shares[0], 1 - shares[0]]])
-    pushes = np.array([[0, shares[1] * (size - 1)], [1 / (size - 1), 1 - shares[1]]])
+    counts = np.array([1, 1, size - 2][: min(size, 3)])
+    others = np.r_[0, counts[1:]] / (size - 1)
+    pulls, pushes = (np.vstack([others, *[(1 - share) * others] * (len(counts) - 1)]) for share in shares)
+    pulls[1:, 0], pushes[1:, 0], pushes[0] = shares[0], 1 / (size - 1), shares[1] * (size - 1) * others
+    curvatures, kept = curvatures[: len(counts)], 4 * len(counts)
+    dampings = np.r_[damping, np.ones(len(counts) - 1)]
+    free = np.array([curvature is not None for curvature in curvatures])
 
-    def step(slow: np.ndarray, fade: float) -> np.ndarray:
-        crowd = _local(gains * [fade, 1, 1, 1], curvatures[1] or 0.0, curvatures[1] is not None)
-        return _coupled(np.stack(np.broadcast_arrays(slow, crowd), 1), pulls, pushes, 0)[:, :8, :8]
+    def step(ages: np.ndarray, *, straggler_too: bool) -> np.ndarray:
+        scales = np.ones((len(counts), 4))
+        scales[1:, 0] = fading(ages).mean() if fades else 1.0
+        local = _local(gains[:, None] * scales, [curvature or 0.0 for curvature in curvatures], free, dampings)
+        if not straggler_too:
+            local[:, 0] = np.eye(6)
+        return np.linalg.matrix_power(_coupled(local, pulls, pushes, 0)[:, :kept, :kept], len(ages))
 
-    period = np.eye(8)
+    period = np.eye(kept)
     for ages in np.split(np.arange(1, slowness), [5, 10, 25]):
         if len(ages):
-            waiting = step(np.eye(6), fading(ages).mean() if fades else 1.0)
-            period = np.linalg.matrix_power(waiting, len(ages)) @ period
-    slow = _local(gains * [1, damping, 1, 1], curvatures[0] or 0.0, curvatures[0] is not None)
-    return _radius(step(slow, fading(slowness) if fades else 1.0) @ period, 1)
+            period = step(ages, straggler_too=False) @ period
+    return _radius(step(np.array([slowness]), straggler_too=True) @ period, max(1, int((~free).sum())))
 
 
-def _local(gains: np.ndarray, curvature: ArrayLike, free: ArrayLike) -> np.ndarray:
+def _local(gains: np.ndarray, curvature: ArrayLike, free: ArrayLike, damping: ArrayLike = 1.0) -> np.ndarray:
     """One rank's step as a 6 by 6 matrix, which leaves a and b as they are."""
     rho, alpha, gamma, eta = np.moveaxis(gains, -1, 0)[..., None]
     mixed = _X - SELF_WEIGHT * (_X - _A)
     flow = SELF_WEIGHT * (_B - _P)
-    x = np.asarray(free)[..., None] * (mixed - np.asarray(curvature)[..., None] * _X + _G)
-    g = _G + rho * (mixed - x) + alpha * (_H - _G)
+    curvature, free, damping = (np.asarray(value)[..., None] for value in (curvature, free, damping))
+    x = free * (mixed - damping * (curvature * _X - _G))
+    g = _G + rho * (mixed - x) / damping + alpha * (_H - _G)
     h = gamma * _H + flow
     p = _P + eta * flow + eta * (gamma - 1) * _G
     return np.stack(np.broadcast_arrays(x, g, h, p, _A, _B), -2)

@@ -5,6 +5,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +21,19 @@ _USUAL_DELAY = 0.5
 _FLAT_CURVATURE = 0.01
 _HARSH_CURVATURES = (0.05, 0.5, None)
 _HARSH_TIMINGS = ((0.0, 1), (5.0, 1), (0.0, 20))  # Delay and burst. 75% loss is a delay of 3.
-_STRAGGLER_CURVATURES = ((0.5, 0.5), (0.0, 0.2), (0.05, 0.4), (0.1, 0.1), (None, 0.3), (0.05, None), (0.3, None))
+_STRAGGLER_CURVATURES = (  # The straggler's, one other rank's, and the rest's.
+    (0.5, 0.5, 0.5),
+    (0.0, 0.2, 0.2),
+    (0.0, None, 0.02),
+    (0.05, None, None),
+    (None, 0.3, 0.3),
+)
 _SLOWNESS = (100, 10, 1)
 # The model has one curvature at a time and real losses mix them, so a larger alpha must be stable too.
 _ALPHA_MARGIN = 1.4
+
+# A wrapped optimizer's momentum lags by about ten steps, and the tracker rings if it is quicker than that.
+_WRAPPED_CEILINGS = (0.026, 0.25, np.inf, np.inf)
 
 _CANDIDATES = {
     "rho": 0.4 * 2 ** (-np.arange(26) / 2),
@@ -40,23 +50,27 @@ def choose_gains(
     alpha: float | None = None,
     gamma: float | None = None,
     eta: float | None = None,
+    wrapped: bool = False,
 ) -> Gains:
-    """Return the gains that `AsyDAGP` uses on this graph. Those you give are kept, and the rest fit them."""
+    """Return the gains that `AsyDAGP` uses on this graph. Those you give are kept, and the rest fit them.
+
+    `wrapped` asks for the gentler ones that it uses around any optimizer but SGD without momentum.
+    """
     given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
     checked = (None if value is None else number(name, value, GAIN_RANGES[name]) for name, value in given.items())
-    return _search(topology, tuple(checked))
+    return _search(topology, tuple(checked), wrapped)
 
 
-def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gains:
+def complete_gains(topology: Topology, given: Mapping[str, Any]) -> Gains:
     """Like `choose_gains`, with a warning if the user's own values are predicted to diverge."""
     gains = choose_gains(topology, **given)
-    if any(value is not None for value in given.values()):
+    if any(given[name] is not None for name in GAIN_RANGES):
         usual, harsh = predicted_factors(topology, given)
         if max(usual, harsh) >= 1:
             when = "even with little delay" if usual >= 1 else "under long delays, bursts or a straggler"
             warnings.warn(
                 f"{gains} is predicted to diverge on this graph {when}, at lr = 0.5 / L. "
-                f"Leave them out to get {choose_gains(topology)}",
+                "Leave rho, alpha, gamma and eta out to get safe ones",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -94,32 +108,30 @@ def convergence_factor(
         raise ValueError(f"active must hold ranks from 0 to {size - 1}, got {active!r}")
     curvatures, free = np.broadcast_to(curvatures, size), ~np.isin(np.arange(size), list(active))
     timing = number("delay", delay, "[0, inf)"), integer("burst", burst, 1)
-    gains = np.tile(astuple(choose_gains(topology, rho=rho, alpha=alpha, gamma=gamma, eta=eta)), (size, 1))
+    gains = np.array(astuple(choose_gains(topology, rho=rho, alpha=alpha, gamma=gamma, eta=eta)))
     if size == 1:
         return float(abs(1 - curvatures[0]) * free[0])
-    if alpha is None:
-        gains[:, 1] *= hub_damping(topology)
-    return exact_factor(topology, gains, curvatures, free, *timing)
+    return exact_factor(topology, gains, curvatures, free, hub_damping(topology) if rho is None else 1.0, *timing)
 
 
-def predicted_factors(topology: Topology, given: Mapping[str, float | None]) -> tuple[float, float]:
+def predicted_factors(topology: Topology, given: Mapping[str, Any]) -> tuple[float, float]:
     """Return the worst factor of the disagreement between ranks, in usual and in harsh conditions."""
     if topology.size == 1:
         return 0.0, 0.0
-    model = _model(topology, given["rho"] is None, given["alpha"] is None)
+    model = _model(topology, given["rho"] is None)
     row = np.array([astuple(choose_gains(topology, **given))])
     return float(model.usual(row)[0]), float(model.harsh(row)[0])
 
 
 class _Model:
-    """`fades` and `damps` say whether rho and alpha are defaults, which adapt to each rank's situation."""
+    """`adapts` says that rho is left out, so that it fades and hubs are damped."""
 
-    def __init__(self, topology: Topology, fades: bool, damps: bool) -> None:
-        self._size, self._fades = topology.size, fades
+    def __init__(self, topology: Topology, adapts: bool) -> None:
+        self._size, self._fades = topology.size, adapts
         weights = influence(topology)
         central = weights.prod(0).argmax()
         self._shares = weights[0, central], weights[1, central]
-        self._damping = hub_damping(topology)[central] if damps else 1.0
+        self._damping = hub_damping(topology)[central] if adapts else 1.0
         every = modes(topology)
         # Of the modes at about the same distance from 1, the least damped one decides.
         bands = np.floor(2 * np.log2(np.abs(1 - every)))
@@ -165,15 +177,16 @@ _model = functools.lru_cache(maxsize=16)(_Model)
 
 
 @functools.lru_cache(maxsize=64)
-def _search(topology: Topology, given: tuple[float | None, ...]) -> Gains:
+def _search(topology: Topology, given: tuple[float | None, ...], wrapped: bool) -> Gains:
+    ceilings = _WRAPPED_CEILINGS if wrapped else (np.inf,) * 4
     options = [
-        values if value is None else np.array([value])
-        for values, value in zip(_CANDIDATES.values(), given, strict=True)
+        values[values <= ceiling] if value is None else np.array([value])
+        for values, ceiling, value in zip(_CANDIDATES.values(), ceilings, given, strict=True)
     ]
     best = np.array([values[0] for values in options])
     if topology.size > 1 and None in given:
         # A coarse grid of rho and alpha, then the winner's surroundings in all four.
-        model = _model(topology, given[0] is None, given[1] is None)
+        model = _model(topology, given[0] is None)
         coarse = [options[0][::2], options[1][::2], options[2][:1], options[3][:1]]
         best = model.best(np.array(list(itertools.product(*coarse))))
         near = [values[np.abs(np.log2(values / best[i])) < 0.6] for i, values in enumerate(options[:2])]

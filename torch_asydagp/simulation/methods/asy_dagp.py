@@ -32,8 +32,8 @@ class AsyDAGP(Method):
 
     def _start(self, topology: Topology) -> np.ndarray:
         self.gains = complete_gains(topology, self._given)
-        damping = hub_damping(topology) if self._given["alpha"] is None else np.ones(topology.size)
-        self._alphas = self.gains.alpha * damping[:, None]
+        damping = hub_damping(topology) if self._given["rho"] is None else np.ones(topology.size)
+        self._lrs = self.lr * damping[:, None]
         self._weights = self._edge_weights(topology)
         self._state = np.zeros((5, *self.x.shape))
         self._state[0] = self.x
@@ -46,18 +46,16 @@ class AsyDAGP(Method):
     def step(self, batch: Batch, mail: Mail) -> np.ndarray:
         nodes = batch.nodes
         heard = self._listen(batch, mail)
-        alpha = torch.from_numpy(self._alphas[nodes])
-        gains = update.StepGains(self._rho(batch, mail), alpha, self.gains.gamma, self.gains.eta)
+        lr = torch.from_numpy(self._lrs[nodes])
+        gains = update.StepGains(self._rho(batch, mail), self.gains.alpha, self.gains.gamma, self.gains.eta)
         values = self._state[:, nodes]
         x, g, h, p, n = map(torch.from_numpy, values)
         state = update.State(x, g, h, p, n if self._constrained else None)
         error = torch.from_numpy(self._problem.gradients(nodes, values[0]) - values[1])
         update.track(state, error, heard, gains, torch.empty_like(x))
-        update.move(state, error.add_(n), -self.lr, heard, self.lr)
+        update.move(state, error.add_(n), -lr, heard, lr)
         if self._constrained:
-            update.project(
-                state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), self.lr, gains.rho
-            )
+            update.project(state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), lr, gains.rho)
         self._state[:, nodes] = values
         return np.concatenate([self.x, self.p, self._round[:, None]], 1)[self._edges.src[batch.outgoing]]
 
