@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_TILE = 1 << 16  # Values updated together: few enough to stay in the cache from one operation to the next.
+from ._memory import cpu_zeros
+
+_TILE = 1 << 17  # Values updated together: few enough to stay in the cache from one operation to the next.
 
 
 class Entry(NamedTuple):
@@ -74,7 +76,7 @@ class Layout:
         self.length += param.numel()
 
     def zeros(self, length: int | None = None) -> Tensor:
-        return torch.zeros(self.length if length is None else length, dtype=self.dtype, device=self.device)
+        return cpu_zeros(self.length if length is None else length, self.dtype).to(self.device)
 
     def tiles(self) -> Iterator[list[Piece]]:
         """Cut the vector into runs of pieces of about a tile, each within one parameter group."""

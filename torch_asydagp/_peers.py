@@ -1,10 +1,8 @@
 """A rank's dealings with the others while it trains: pacing, what it has heard, and changes of membership."""
 
-import os
 import time
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import networkx as nx
 import torch
@@ -18,8 +16,7 @@ from .transport.mesh import Mesh
 from .transport.roster import Phase
 from .update import SELF_WEIGHT, Gains, Heard, State, StepGains, fading
 
-_SPIN_SECONDS, _NAP_SECONDS = 5e-4, 1e-4
-_yield_cpu = getattr(os, "sched_yield", lambda: time.sleep(0))
+_NAP_SECONDS = 1e-4
 
 
 class RankLostError(RuntimeError):
@@ -29,7 +26,9 @@ class RankLostError(RuntimeError):
 
 
 class Peers:
-    def __init__(self, mesh: Mesh, gains: Gains, given: Mapping[str, Any], *, pace: float, raise_on_loss: bool) -> None:
+    def __init__(
+        self, mesh: Mesh, gains: Gains, given: Mapping[str, float | None], *, pace: float, raise_on_loss: bool
+    ) -> None:
         self.mesh = mesh
         self.gains = self._full_gains = gains
         self.view = mesh.view
@@ -83,22 +82,20 @@ class Peers:
 
     def pace(self) -> None:
         """Yield briefly if nothing new has come: a step on old news gains little, and takes the CPU."""
-        self.mesh.poll()
-        while self._pace and self._shares and not self._has_news():
-            waited = time.monotonic() - self._last_sent
-            if waited >= self._pace:
+        mesh = self.mesh
+        mesh.poll()
+        while self._pace and not self._has_news():
+            if time.monotonic() - self._last_sent >= self._pace:
                 return
-            if waited < _SPIN_SECONDS:
-                _yield_cpu()
-            else:
-                time.sleep(_NAP_SECONDS)
-            self.mesh.poll()
+            time.sleep(_NAP_SECONDS)
+            if mesh.has_work():
+                mesh.poll()
 
     def listen(self, state: State, step: int) -> list[Heard]:
         """Return what is held from each in-neighbour. It stays as it is until `release`."""
         mesh, heard, oldest = self.mesh, [], None
+        mesh.hold()
         with mesh.lock:
-            mesh.reading = True
             for peer, (w, q) in self._shares.items():
                 if (inbox := mesh.inboxes.get(peer)) is None:  # The graph has changed this very moment.
                     heard.append(Heard(state.x.clone(), self._neutral_p(state), w, q))
@@ -113,7 +110,7 @@ class Peers:
                 if inbox.rejected and peer not in self._distrusted:
                     self._distrusted.add(peer)
                     _warn(f"rank {mesh.rank} discarded an update from rank {peer} that held NaN or infinite values")
-                if mesh.roster.phase[peer] <= Phase.TRAINING:
+                if mesh.roster.phase.item(peer) <= Phase.TRAINING:
                     oldest = inbox.round if oldest is None else min(oldest, inbox.round)
                 if not state.x.is_cpu:
                     a, b = a.to(state.x.device), b.to(state.x.device)
@@ -123,14 +120,15 @@ class Peers:
         self._steps_in_round += 1
         return heard
 
-    def step_gains(self) -> StepGains:
-        """A rho that the user gave stays constant, as in the paper."""
-        gains, fades = self.gains, self._given["rho"] is None and self._steps_in_round > 1
-        rho = gains.rho * float(fading(self._steps_in_round)) if fades else gains.rho
+    def step_gains(self, highest_rho: float) -> StepGains:
+        """A rho that the user gave stays as it is, as in the paper."""
+        gains, rho = self.gains, self.gains.rho
+        if self._given["rho"] is None:
+            rho = min(rho, highest_rho) * (float(fading(self._steps_in_round)) if self._steps_in_round > 1 else 1.0)
         return StepGains(rho, gains.alpha, gains.gamma, gains.eta)
 
     def release(self) -> None:
-        self.mesh.reading = False
+        self.mesh.release()
 
     def send(self, state: State) -> None:
         if not self.is_behind:
@@ -153,10 +151,9 @@ class Peers:
             model = self._request.poll([peer])
             if model is not None or peer not in mesh.view.membership.present:
                 mesh.roster.left_behind_by = self._request = None
-        if model is None or not (x := model.tensors(mesh.model)[0]).isfinite().all():
-            return False
-        state.x.copy_(x)
-        return True
+        if model is not None:
+            state.x.copy_(model.tensors(mesh.model)[0])
+        return model is not None
 
     def has_any_news(self) -> bool:
         self.report()

@@ -60,7 +60,7 @@ class Rank:
     def step(self, groups: Groups) -> None:
         self._require_open("step")
         stepper, peers, loop = self._stepper, self._peers, self._loop
-        stepper.check_inputs()
+        stepper.check_gradients()
         logs = self._monitor.begin_step()
         watched = loop is not None and loop.tol is not None
         measure = logs or watched or not self.steps % _MEASURE_EVERY or not self._has_stepped
@@ -90,7 +90,7 @@ class Rank:
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, peers.step_gains(), measure=measure)
+            stepper.step(groups, heard, peers.step_gains(stepper.highest_rho), measure=measure)
         finally:
             peers.release()
         peers.send(stepper.state)
@@ -194,7 +194,7 @@ class Rank:
     def _agree(self) -> Summary:
         stepper, peers = self._stepper, self._peers
         self._restore_given_model()
-        stepper.check_inputs(gradients=False)
+        stepper.check_parameters()
         if any(not is_finite(buffer) and buffer.isnan().any() for buffer in self._buffers):
             raise FloatingPointError("a buffer holds NaN; nothing was sent")
         stepper.gather()
@@ -220,7 +220,7 @@ class Rank:
                 return
             self._stepper.damp(peers.damping)
             try:
-                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains())
+                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains(self._stepper.highest_rho))
             finally:
                 peers.release()
             peers.send(self._stepper.state)

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -31,7 +30,6 @@ class Options:
 
     topology: Topology | None
     gains: Mapping[str, float | None]
-    wrapped: bool
     faults: Faults | None
     init_sync: bool
     messages: str
@@ -39,11 +37,6 @@ class Options:
     pace: float
     lost_after: float
     on_lost: str
-
-    @property
-    def tuning(self) -> dict[str, Any]:
-        """The arguments for `choose_gains`."""
-        return {**self.gains, "wrapped": self.wrapped}
 
     def resolve(self, size: int) -> tuple[Topology, Gains]:
         """Check the options, and fill in those left out."""
@@ -60,7 +53,7 @@ class Options:
             raise TypeError(f"topology must be a Topology, such as Topology.ring({size}); got {topology!r}")
         if topology.size != size:
             raise ValueError(f"the topology has {topology.size} ranks, but the world has {size}")
-        return topology, complete_gains(topology, self.tuning)
+        return topology, complete_gains(topology, self.gains)
 
     def shared(self, topology: Topology) -> dict[str, str]:
         """What every rank must have the same, by the name that an error gives it."""
@@ -120,7 +113,7 @@ def connect(
     try:
         rejoined = join(mesh, share_model=options.init_sync)
         stepper.scatter()
-        peers = Peers(mesh, gains, options.tuning, pace=float(options.pace), raise_on_loss=options.on_lost == "raise")
+        peers = Peers(mesh, gains, options.gains, pace=float(options.pace), raise_on_loss=options.on_lost == "raise")
     except BaseException:
         mesh.close(Phase.FAILED)
         raise

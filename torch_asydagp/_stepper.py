@@ -9,12 +9,15 @@ from torch import Tensor
 
 from . import update
 from ._checks import number
-from ._layout import Layout, Piece, absorb, is_finite
+from ._layout import Layout, absorb, is_finite
 from ._regions import Region
+from ._tile import Tile
 from ._wrapped import Wrapped, decay_rate
 from .update import Heard, State, StepGains
 
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
+# Under an adaptive optimizer n rings, and a quick tracker would pass that on to every rank.
+_ADAPTIVE_CONSTRAINED_RHO = 0.05
 DIVERGENCE_ADVICE = (
     "Lower lr: 0.5 / L is safe, and torch_asydagp.analysis.estimate_lr measures it. "
     "If you set rho, alpha, gamma or eta, leave them out"
@@ -30,27 +33,6 @@ class Residuals(NamedTuple):
     stationarity: float
 
 
-class _Tile:
-    def __init__(self, pieces: list[Piece], state: State, work: Tensor, scratch: Tensor) -> None:
-        self.where = slice(pieces[0].where.start, pieces[-1].where.stop)
-        self.group = pieces[0].entry.group
-        self.state = state.part(self.where)
-        self.is_whole = len(self.state.x) == len(state.x)
-        self.work = work[self.where] if len(work) == len(state.x) else work[: len(self.state.x)]
-        self.scratch = scratch[: len(self.state.x)]
-        self.pieces = pieces
-        self.x_views, self.g_views, self.work_views, self.scratch_views = (
-            self._split(flat) for flat in (self.state.x, self.state.g, self.work, self.scratch)
-        )
-
-    def _split(self, flat: Tensor) -> list[Tensor]:
-        shapes = [piece.of(piece.entry.param).shape for piece in self.pieces]
-        return [part.view(shape) for part, shape in zip(flat.split([s.numel() for s in shapes]), shapes, strict=True)]
-
-    def select(self, heard: Sequence[Heard]) -> Sequence[Heard]:
-        return heard if self.is_whole else [Heard(a[self.where], b[self.where], w, q) for a, b, w, q in heard]
-
-
 class Stepper:
     def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any) -> None:
         self.layout, self.regions = layout, regions
@@ -59,9 +41,11 @@ class Stepper:
         runs = list(layout.tiles())
         scratch = layout.zeros(max(run[-1].where.stop - run[0].where.start for run in runs))
         work = layout.zeros(len(scratch) if inner is None else None)
-        self._tiles = [_Tile(run, self.state, work, scratch) for run in runs]
+        self._tiles = [Tile(run, self.state, work, scratch) for run in runs]
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x, work)
+        adaptive = inner is not None and not isinstance(inner, torch.optim.SGD)
+        self.highest_rho = _ADAPTIVE_CONSTRAINED_RHO if adaptive and regions else math.inf
         self.peak_lrs = [0.0] * len(groups)
         self._damping = 1.0
         self._references: list[float] = []
@@ -73,63 +57,71 @@ class Stepper:
     def step(self, groups: Groups, heard: Sequence[Heard], gains: StepGains, *, measure: bool) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent."""
         rates, wrapped = self._read_rates(groups), self.wrapped
-        squares = [0.0, 0.0]
+        squares = []
+        self.norm = 0.0
         for tile in self._tiles:
             group, near, state = groups[tile.group], tile.select(heard), tile.state
-            error = self._load(tile, maximize=group.get("maximize", False))
+            error = tile.load(maximize=group.get("maximize", False))
             if wrapped is not None and decay_rate(group):
-                error = self._with_decay(tile, wrapped)
+                error = tile.with_decay(wrapped)
             if measure:
-                squares = [a + b for a, b in zip(squares, _squared_residuals(state, error, near, gains), strict=True)]
+                squares.append(_squared_residuals(state, error, near, gains, tile.scratch))
             if heard:
                 update.track(state, error, near, gains, tile.scratch)
             if state.n is not None:
                 tile.work.add_(state.n)
             if wrapped is None:
-                update.move(state, tile.work, -rates[tile.group] * self._damping, near, self._references[tile.group])
+                self._move(tile, -rates[tile.group], near)
             elif group.get("maximize"):
                 tile.work.neg_()
         if wrapped is not None:
             wrapped.step()
             for tile in self._tiles:
-                for piece, x, move in zip(tile.pieces, tile.x_views, tile.work_views, strict=True):
-                    torch.sub(wrapped.result(piece), x, out=move)
-                update.move(tile.state, tile.work, self._damping, tile.select(heard), self._references[tile.group])
+                tile.load_move(wrapped)
+                self._move(tile, 1.0, tile.select(heard))
         if measure:
-            self.residuals = Residuals(*map(math.sqrt, squares))
-        self._project_and_store(gains.rho if heard else 0.0)
+            self.residuals = Residuals(*(math.sqrt(sum(parts)) for parts in zip(*squares, strict=True)))
+        self._project(gains.rho if heard else 0.0)
 
     def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
+        self.norm = 0.0
         for tile in self._tiles:
-            near, mu = tile.select(heard), self._references[tile.group]
+            near = tile.select(heard)
             update.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
             if tile.state.n is not None:
                 tile.work.add_(tile.state.n)
-            update.move(tile.state, tile.work, -mu, near, mu)
-        self._project_and_store(gains.rho)
+            self._move(tile, -self.peak_lrs[tile.group], near)
+        self._project(gains.rho)
 
-    def check_inputs(self, *, gradients: bool = True) -> None:
+    def check_gradients(self) -> None:
         """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
+        if self.wrapped is not None:  # Otherwise a bad parameter shows in `_move`, before it can do harm.
+            self.check_parameters()
         for param, name, _, _ in self.layout.entries:
-            gradient = param.grad if gradients else None
-            if gradient is not None and gradient.layout != torch.strided:
+            if (gradient := param.grad) is None:
+                continue
+            if gradient.is_sparse or gradient.is_sparse_csr:
                 raise ValueError(
                     f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
                 )
-            if not is_finite(param):
-                raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was changed or sent")
-            if gradient is not None and not is_finite(gradient):
+            if not is_finite(gradient):
+                self.check_parameters()
                 raise FloatingPointError(
                     f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "
                     f"and the loss. If the loss had been growing, training has diverged. {DIVERGENCE_ADVICE}"
                 )
         for name, param in self.layout.frozen:
-            if gradients and param.requires_grad and param.grad is not None:
+            if param.requires_grad and param.grad is not None:
                 raise RuntimeError(
                     f"{name} was frozen when the optimizer was made, so the messages have no room for it. "
                     "Call finish() and make a new AsyDAGP on every rank"
                 )
+
+    def check_parameters(self) -> None:
+        for param, name, _, _ in self.layout.entries:
+            if not is_finite(param):
+                raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
 
     def gather(self) -> None:
         for entry in self.layout.entries:
@@ -175,48 +167,29 @@ class Stepper:
             for group in region.groups:
                 self._references[group] = max(peaks[member] for member in region.groups) * self._damping
 
-    def _load(self, tile: _Tile, *, maximize: bool) -> Tensor:
-        """Read the tile's parameters into x, and return grad - g."""
-        for piece, x, g, error in zip(tile.pieces, tile.x_views, tile.g_views, tile.work_views, strict=True):
-            param = piece.entry.param
-            absorb(x, piece.of(param))
-            if param.grad is None or not param.requires_grad:
-                torch.neg(g, out=error)
-            elif maximize:
-                torch.add(piece.of(param.grad), g, out=error).neg_()
-            else:
-                torch.sub(piece.of(param.grad), g, out=error)
-        return tile.work
+    def _move(self, tile: Tile, length: float, heard: Sequence[Heard]) -> None:
+        """Move the tile along its `work`. Unless a projection is to come, store it while it is in the cache."""
+        update.move(tile.state, tile.work, length * self._damping, heard, self._references[tile.group])
+        self.norm = math.hypot(self.norm, math.sqrt(torch.dot(tile.state.x, tile.state.x)))
+        if not self.norm < _DIVERGED_NORM:
+            self.check_parameters()
+            self.reset_trackers()
+            raise FloatingPointError(
+                f"training has diverged: the update overflows, and was not sent. {DIVERGENCE_ADVICE}"
+            )
+        if not self.regions:
+            tile.store()
 
-    def _with_decay(self, tile: _Tile, wrapped: Wrapped) -> Tensor:
-        tile.scratch.copy_(tile.work)
-        for piece, x, into in zip(tile.pieces, tile.x_views, tile.scratch_views, strict=True):
-            wrapped.add_decay(piece, x, into)
-        return tile.scratch.clone()
-
-    def _project_and_store(self, rho: float | Tensor) -> None:
-        if self.regions:
-            self._check_norm()  # A projection could hide the overflow, or fail on it.
+    def _project(self, rho: update.Scale) -> None:
+        if not self.regions:
+            return
         for region, state in zip(self.regions, self._region_states, strict=True):
             update.project(state, region.project, self._references[region.groups[0]], rho)
             if not is_finite(state.x):
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
-        if not self.regions:
-            self._check_norm()
         for tile in self._tiles:
-            for piece, x in zip(tile.pieces, tile.x_views, strict=True):
-                if piece.entry.param.requires_grad:
-                    piece.of(piece.entry.param).copy_(x)
-
-    def _check_norm(self) -> None:
-        x, p = self.state.x, self.state.p
-        self.norm = math.sqrt(torch.dot(x, x))
-        if not (self.norm < _DIVERGED_NORM and torch.dot(p, p).item() < _DIVERGED_NORM**2):
-            self.reset_trackers()
-            raise FloatingPointError(
-                f"training has diverged: the update overflows, and was not sent. {DIVERGENCE_ADVICE}"
-            )
+            tile.store()
 
     def reset_trackers(self) -> None:
         for vector in self.state[1:]:
@@ -229,13 +202,15 @@ def _checked_rate(lr: Any) -> float:
     return 0.0 if isinstance(lr, float) and -1e-12 < lr < 0 else number("lr", lr, "[0, inf)")
 
 
-def _squared_residuals(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains) -> tuple[float, float]:
+def _squared_residuals(
+    state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, gap: Tensor
+) -> tuple[float, float]:
     """Measure x against the neighbours' mean, and grad f + n against a share that sums to zero over ranks."""
-    gap = update.inflow(state.p, heard, torch.empty_like(error)).div_(gains.gamma - 1).add_(error).add_(state.g)
+    torch.add(error, update.inflow(state.p, heard, gap), alpha=1 / (gains.gamma - 1), out=gap).add_(state.g)
     if state.n is not None:
         gap.add_(state.n)
     stationarity = torch.dot(gap, gap).item()
-    gap.zero_()
-    for neighbor in heard:
-        gap.add_(neighbor.a - state.x, alpha=1 / len(heard))
-    return torch.dot(gap, gap).item(), stationarity
+    gap.copy_(heard[0].a if heard else state.x)
+    for count, neighbor in enumerate(heard[1:], 2):
+        gap.lerp_(neighbor.a, 1 / count)
+    return torch.dot(gap.sub_(state.x), gap).item(), stationarity

@@ -44,13 +44,6 @@ def check_wrappable(inner: optim.Optimizer) -> None:
             )
 
 
-def lags(source: Any) -> bool:
-    """Whether `source` is an optimizer whose move is anything but the last gradient, scaled."""
-    if isinstance(source, optim.SGD):
-        return any(group["momentum"] for group in source.param_groups)
-    return isinstance(source, optim.Optimizer)
-
-
 class Wrapped:
     """`work` holds the gradient to feed. The optimizer leaves its result in `targets`."""
 

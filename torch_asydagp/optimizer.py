@@ -21,7 +21,7 @@ from ._layout import Layout
 from ._rank import Rank
 from ._regions import find_regions, try_out
 from ._stepper import Stepper
-from ._wrapped import check_wrappable, lags
+from ._wrapped import check_wrappable
 from .constraints.base import Projection
 from .monitor import Monitor
 from .topology import Topology
@@ -96,9 +96,7 @@ class AsyDAGP(Optimizer):
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
-        options = _setup.Options(
-            topology, given, lags(params_or_optimizer), faults, init_sync, messages, compress, pace, lost_after, on_lost
-        )
+        options = _setup.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
         meeting = _setup.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
@@ -108,7 +106,7 @@ class AsyDAGP(Optimizer):
             with torch.no_grad():
                 layout = Layout(self.param_groups)
                 stepper = Stepper(layout, find_regions(layout, self.param_groups, constraint), self.param_groups, inner)
-                stepper.check_inputs(gradients=False)
+                stepper.check_parameters()
                 try_out(stepper.regions, stepper.state.x)
             monitor = Monitor(writer, rank, log_interval)
         except Exception as error:

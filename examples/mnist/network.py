@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from torch_asydagp import AsyDAGP
 
-STEPS, BATCH_SIZE, LR = 1500, 32, 3e-3
+STEPS, BATCH_SIZE, LR = 1500, 32, 5e-3
 
 
 def make_model() -> nn.Module:

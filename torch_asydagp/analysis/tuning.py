@@ -5,7 +5,6 @@ import itertools
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import astuple
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -32,9 +31,6 @@ _SLOWNESS = (100, 10, 1)
 # The model has one curvature at a time and real losses mix them, so a larger alpha must be stable too.
 _ALPHA_MARGIN = 1.4
 
-# A wrapped optimizer's momentum lags by about ten steps, and the tracker rings if it is quicker than that.
-_WRAPPED_CEILINGS = (0.026, 0.25, np.inf, np.inf)
-
 _CANDIDATES = {
     "rho": 0.4 * 2 ** (-np.arange(26) / 2),
     "alpha": 0.7 * 2 ** (-np.arange(30) / 2),
@@ -50,21 +46,17 @@ def choose_gains(
     alpha: float | None = None,
     gamma: float | None = None,
     eta: float | None = None,
-    wrapped: bool = False,
 ) -> Gains:
-    """Return the gains that `AsyDAGP` uses on this graph. Those you give are kept, and the rest fit them.
-
-    `wrapped` asks for the gentler ones that it uses around any optimizer but SGD without momentum.
-    """
+    """Return the gains that `AsyDAGP` uses on this graph. Those you give are kept, and the rest fit them."""
     given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
     checked = (None if value is None else number(name, value, GAIN_RANGES[name]) for name, value in given.items())
-    return _search(topology, tuple(checked), wrapped)
+    return _search(topology, tuple(checked))
 
 
-def complete_gains(topology: Topology, given: Mapping[str, Any]) -> Gains:
+def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gains:
     """Like `choose_gains`, with a warning if the user's own values are predicted to diverge."""
     gains = choose_gains(topology, **given)
-    if any(given[name] is not None for name in GAIN_RANGES):
+    if any(value is not None for value in given.values()):
         usual, harsh = predicted_factors(topology, given)
         if max(usual, harsh) >= 1:
             when = "even with little delay" if usual >= 1 else "under long delays, bursts or a straggler"
@@ -114,7 +106,7 @@ def convergence_factor(
     return exact_factor(topology, gains, curvatures, free, hub_damping(topology) if rho is None else 1.0, *timing)
 
 
-def predicted_factors(topology: Topology, given: Mapping[str, Any]) -> tuple[float, float]:
+def predicted_factors(topology: Topology, given: Mapping[str, float | None]) -> tuple[float, float]:
     """Return the worst factor of the disagreement between ranks, in usual and in harsh conditions."""
     if topology.size == 1:
         return 0.0, 0.0
@@ -177,11 +169,10 @@ _model = functools.lru_cache(maxsize=16)(_Model)
 
 
 @functools.lru_cache(maxsize=64)
-def _search(topology: Topology, given: tuple[float | None, ...], wrapped: bool) -> Gains:
-    ceilings = _WRAPPED_CEILINGS if wrapped else (np.inf,) * 4
+def _search(topology: Topology, given: tuple[float | None, ...]) -> Gains:
     options = [
-        values[values <= ceiling] if value is None else np.array([value])
-        for values, ceiling, value in zip(_CANDIDATES.values(), ceilings, given, strict=True)
+        values if value is None else np.array([value])
+        for values, value in zip(_CANDIDATES.values(), given, strict=True)
     ]
     best = np.array([values[0] for values in options])
     if topology.size > 1 and None in given:

@@ -17,8 +17,11 @@ class ModelRequest:
     def poll(self, candidates: list[int]) -> Parcel | None:
         links = self._mesh.links
         for link in links.values():
-            if (model := link.parcels.pop("model", None)) is not None:
+            if (model := link.parcels.pop("model", None)) is None:
+                continue
+            if model.tensors(self._mesh.model)[0].isfinite().all():
                 return model
+            self._request, self._asked = Parcel.pack(self._request.label), None  # Its sender is about to fail.
         patience = self._mesh.roster.lost_after / 2
         reachable = [peer for peer in candidates if peer in links and links[peer].silence < patience]
         if reachable:

@@ -4,6 +4,7 @@ The training thread polls them as it steps. A service thread polls them too and 
 rank that is busy elsewhere keeps its links. Neither ever waits for a peer.
 """
 
+import contextlib
 import functools
 import threading
 import time
@@ -47,7 +48,6 @@ class Mesh:
         self.links: dict[int, Link] = {}
         self.inboxes: dict[int, Inbox] = {}
         self.outboxes: dict[int, Outbox] = {}
-        self.reading = False  # The training thread is using what the inboxes hold.
         self.dialer = Dialer(meeting.store, meeting.rank)
         self._full, self._faults = graph, faults
         self._around = functools.lru_cache(4)(functools.partial(repaired, graph))
@@ -59,7 +59,9 @@ class Mesh:
         self._beat = min(_LONGEST_BEAT, lost_after / 10)
         self._last_beat = time.monotonic()
         self._failure: BaseException | None = None
-        self._closed = threading.Event()
+        self._vectors = threading.RLock()  # Taken before `lock`, never after.
+        self._held = self._closed = False
+        self._wake = threading.Event()
         self._align_streams()
         self._thread = threading.Thread(target=self._serve, daemon=True, name="asydagp-service")
         self._thread.start()
@@ -68,7 +70,7 @@ class Mesh:
         if self._failure is not None:
             raise RuntimeError("the transport's service thread failed") from self._failure
         with self.lock:
-            if not self.reading:
+            if not self._held:
                 for inbox in self.inboxes.values():
                     inbox.poll()
             for link in self.links.values():
@@ -79,12 +81,35 @@ class Mesh:
             if self.roster.has_news:
                 self._spread_news()
 
-    def publish(self, round_: int, parts: Sequence[Tensor]) -> None:
-        """Send an update to each out-neighbour that has room for one."""
+    def has_work(self) -> bool:
+        """Whether `poll` may find an update to take or to send. This look needs no lock."""
+        return self._faults is not None or any(inbox.has_mail() for inbox in self.inboxes.values())
+
+    def hold(self) -> None:
+        """Until `release`, leave alone what the inboxes hold, and the vectors last published."""
+        self._vectors.acquire()
         with self.lock:
+            self._held = True
+            for outbox in self.outboxes.values():
+                outbox.flush()
+                outbox.unsent = None
+
+    def release(self) -> None:
+        self._held = False
+        with contextlib.suppress(RuntimeError):  # Ctrl-C may have come before the lock did.
+            self._vectors.release()
+
+    def publish(self, round_: int, parts: Sequence[Tensor]) -> None:
+        """Send an update to each out-neighbour. `parts` must stay as they are until the next `hold`."""
+        large = self.format.window == 1
+        with self._vectors, self.lock:
             self._sequence += 1
             for peer in self.view.graph.succ[self.rank]:
-                self.outboxes[peer].send((self._sequence, round_, parts))
+                self.outboxes[peer].offer((self._sequence, round_, parts))
+                if not large:
+                    self.outboxes[peer].flush()
+        if large:  # The service thread copies and writes it, while this one computes the next gradient.
+            self._wake.set()
 
     def announce(self, field: str, value: int) -> None:
         with self.lock:
@@ -109,7 +134,8 @@ class Mesh:
 
     def close(self, phase: Phase) -> None:
         """Say goodbye, wait a moment for the neighbours to hear it, and release everything."""
-        self._closed.set()
+        self._closed = True
+        self._wake.set()
         if threading.current_thread() in (self._thread, *self.dialer.threads()):
             # The garbage collector called from one of the threads that have to be joined.
             threading.Thread(target=self.close, args=(phase,), daemon=False).start()
@@ -144,9 +170,12 @@ class Mesh:
     def _serve(self) -> None:
         last = time.monotonic()
         try:
-            while not self._closed.wait(_TICK_SECONDS):
+            while not self._closed:
+                self._wake.wait(_TICK_SECONDS)
+                self._wake.clear()
+                self.poll()
+                self._flush()
                 with self.lock:
-                    self.poll()
                     self._install_links()
                     self._serve_models()
                     now = time.monotonic()
@@ -156,6 +185,14 @@ class Mesh:
                         last = now
         except BaseException as error:
             self._failure = error
+
+    def _flush(self) -> None:
+        if self._vectors.acquire(blocking=False):
+            try:
+                for outbox in self.outboxes.values():
+                    outbox.flush()
+            finally:
+                self._vectors.release()
 
     def _spread_news(self) -> None:
         self.roster.has_news = False

@@ -1,7 +1,7 @@
 """The two ends of an edge's stream of updates. An update is two int64 (sequence, round) and two vectors.
 
-A sender has a fixed number of packets, and skips an update when all are in flight, so memory is bounded
-however far ranks drift apart. With `compress`, a packet holds the bfloat16 difference from what the stream
+A sender has a fixed number of packets, and while all are in flight each update replaces the last, so memory
+is bounded however far ranks drift apart. With `compress`, a packet holds the bfloat16 difference from what the stream
 has conveyed so far. Each packet makes up for the rounding of the last, so the error shrinks with the steps.
 Updates are lost only before they are coded, and a new wire starts both ends from zero.
 """
@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from .._memory import cpu_zeros
 from .faults import Faults, FaultyPath, Update
 from .wire import UPDATE, Packet, Wire
 
@@ -38,7 +39,7 @@ class Format:
         return max(1, min(_WIDEST_WINDOW, _WINDOW_BYTES // self.packet_bytes))
 
     def zeros(self) -> Tensor:
-        return torch.zeros(2, self.length, dtype=self.dtype, device="cpu")
+        return cpu_zeros(2 * self.length, self.dtype).view(2, -1)
 
 
 class _UpdatePacket(Packet):
@@ -72,6 +73,9 @@ class Inbox:
             self._conveyed.zero_()
         for _ in range(self._format.window):
             wire.post(UPDATE, _UpdatePacket(self._format))
+
+    def has_mail(self) -> bool:
+        return self._wire is not None and self._wire.has_arrived(UPDATE)
 
     def poll(self) -> None:
         while self._wire is not None and (packet := self._wire.take(UPDATE)) is not None:
@@ -110,6 +114,7 @@ class Outbox:
         self._packets = [_UpdatePacket(format_) for _ in range(format_.window)]
         self._conveyed = format_.zeros() if format_.compress else None
         self._path = None if faults is None else FaultyPath(faults, src, dst, format_.packet_bytes)
+        self.unsent: Update | None = None
         self.messages = 0
 
     def attach(self, wire: Wire) -> None:
@@ -117,10 +122,14 @@ class Outbox:
             self._conveyed.zero_()
         self._wire = wire
 
-    def send(self, update: Update) -> None:
-        admitted = update if self._path is None else self._path.admit(update)
-        if admitted is not None and self._has_room():
-            self._transmit(admitted)
+    def offer(self, update: Update) -> None:
+        """Make this the update to send next, in place of any other. Its vectors are read by `flush`."""
+        self.unsent = update if self._path is None else self._path.admit(update)
+
+    def flush(self) -> None:
+        if self.unsent is not None and self._has_room():
+            update, self.unsent = self.unsent, None
+            self._transmit(update)
 
     def poll(self) -> None:
         while self._path is not None and self._has_room() and (update := self._path.release()) is not None:

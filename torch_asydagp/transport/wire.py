@@ -14,6 +14,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from .._memory import cpu_zeros
+
 CONTROL, UPDATE, PARCEL = CHANNELS = range(3)
 CONNECT_SECONDS = 5.0
 _NEVER_SENT = len(CHANNELS)
@@ -23,7 +25,7 @@ class Packet:
     """`size` bytes and the mark."""
 
     def __init__(self, size: int) -> None:
-        self.bytes = torch.zeros(size + 1, dtype=torch.uint8, device="cpu")
+        self.bytes = cpu_zeros(size + 1, torch.uint8)
         self.raw = self.bytes.numpy().data
         self.raw[-1] = 1
 
@@ -69,13 +71,18 @@ class Wire:
         except RuntimeError:
             self.broken = True
 
+    def has_arrived(self, channel: int) -> bool:
+        try:
+            return self._posted[channel][0][0].raw[-1] != 0
+        except IndexError:  # Nothing is posted. Tested this way, another thread may be taking at the same time.
+            return False
+
     def take(self, channel: int) -> Packet | None:
         """Return the oldest posted packet, if it has arrived."""
-        posted = self._posted[channel]
-        if not posted or not posted[0][0].raw[-1]:
+        if not self.has_arrived(channel):
             return None
         self.received[channel] += 1
-        packet, work = posted.popleft()
+        packet, work = self._posted[channel].popleft()
         try:
             work.wait()  # Returns at once, and orders our reads after gloo's writes.
         except RuntimeError:

@@ -1,0 +1,100 @@
+"""The training methods under comparison, behind one interface."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_asydagp import AsyDAGP
+
+MakeOptimizer = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
+LOCAL_STEPS = 4
+
+
+class Contender:
+    """`train(loss)` takes one step; `loss` is given the module to call."""
+
+    def __init__(self, module: nn.Module, optimizer: Any) -> None:
+        self.module, self.optimizer = module, optimizer
+
+    def train(self, loss: Callable[[nn.Module], Tensor]) -> None:
+        self.optimizer.zero_grad()
+        loss(self.module).backward()
+        self.optimizer.step()
+
+    def finish(self) -> None:
+        """Leave the ranks' mean on every rank."""
+        for param in self.module.parameters():
+            dist.all_reduce(param.data)
+            param.data /= dist.get_world_size()
+
+
+class Ours(Contender):
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer, **options: Any) -> None:
+        inner = make_optimizer(model.parameters())
+        if isinstance(inner, torch.optim.SGD):  # Plain SGD needs nothing wrapped.
+            super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], **options))
+        else:
+            super().__init__(model, AsyDAGP(inner, **options))
+
+    def finish(self) -> None:
+        self.optimizer.finish()
+
+
+class DDP(Contender):
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer) -> None:
+        wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True)
+        super().__init__(wrapped, make_optimizer(model.parameters()))
+
+
+class PostLocalSGD(DDP):
+    """All-reduces gradients for `warm_up` steps, then steps locally and averages every LOCAL_STEPS."""
+
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer, warm_up: int = 20) -> None:
+        from torch.distributed.algorithms.ddp_comm_hooks import post_localSGD_hook as hooks
+        from torch.distributed.algorithms.model_averaging.averagers import PeriodicModelAverager
+        from torch.distributed.optim import PostLocalSGDOptimizer
+
+        super().__init__(model, make_optimizer)
+        alone, _ = dist.new_subgroups(1)
+        state = hooks.PostLocalSGDState(None, alone, warm_up, post_local_gradient_allreduce=False)
+        self.module.register_comm_hook(state, hooks.post_localSGD_hook)
+        self.optimizer = PostLocalSGDOptimizer(self.optimizer, PeriodicModelAverager(LOCAL_STEPS, warm_up))
+
+
+class DecentDP(Contender):
+    """The decent-dp package on its default, complete graph. It steps inside backward."""
+
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer) -> None:
+        from decent_dp.ddp import DecentralizedDataParallel
+        from loguru import logger
+
+        logger.disable("decent_dp")
+        super().__init__(DecentralizedDataParallel(model, lambda named: make_optimizer(p for _, p in named)), None)
+
+    def train(self, loss: Callable[[nn.Module], Tensor]) -> None:
+        loss(self.module).backward()
+
+
+class Gossip(Contender):
+    """Plain gossip: a local step, then the mean with the previous rank on a ring."""
+
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer) -> None:
+        for param in model.parameters():
+            dist.broadcast(param.data, 0)
+        super().__init__(model, make_optimizer(model.parameters()))
+
+    def train(self, loss: Callable[[nn.Module], Tensor]) -> None:
+        super().train(loss)
+        rank, size = dist.get_rank(), dist.get_world_size()
+        own = nn.utils.parameters_to_vector(self.module.parameters()).detach()
+        sending, heard = dist.isend(own, (rank + 1) % size), torch.empty_like(own)
+        dist.recv(heard, (rank - 1) % size)
+        sending.wait()
+        nn.utils.vector_to_parameters((own + heard) / 2, self.module.parameters())
+
+
+CONTENDERS = {"AsyDAGP": Ours, "DDP": DDP, "post-local SGD": PostLocalSGD, "decent-dp": DecentDP, "gossip": Gossip}
