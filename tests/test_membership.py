@@ -33,7 +33,7 @@ class Board:
 def keep_training(rank, board, options):
     x, opt = quadratic.make(rank, constrained=True, lost_after=LOST_AFTER, **options)
     start = quadratic.values(x)
-    for _ in opt.steps(seconds=1000):
+    for _ in opt.steps(seconds=float("inf")):
         quadratic.step(rank, x, opt)
         board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
         if board.stop[0]:

@@ -22,7 +22,8 @@ class Synthetic(Problem):
     `ridge` adds ridge / 2 * ||x - center||^2, with a center for each node, to make it strongly convex.
     """
 
-    def __init__(self, nodes: int, seed: int = 0, ridge: float = 0.0, dimension: int = 5) -> None:
+    def __init__(self, nodes: int, seed: int = 0, ridge: float = 0.0, constrained: bool = True) -> None:
+        dimension = 5
         rng = np.random.default_rng(seed)
         self.a, self.c, self.center, x0 = rng.normal(size=(4, nodes, dimension))
         self.b, self.ridge = rng.normal(size=nodes), ridge
@@ -31,7 +32,10 @@ class Synthetic(Problem):
         self.smoothness = float((self.a**2).sum(1).max() + ridge)
         self._towards = self.c / (self.c**2).sum(1, keepdims=True)
         losses = [lambda x, v=v: self._loss(v, x) for v in range(nodes)]
-        super().__init__(losses, x0, [HalfSpace(c, d) for c, d in zip(self.c, self.d, strict=True)])
+        super().__init__(
+            losses, x0, [HalfSpace(c, d) if constrained else None for c, d in zip(self.c, self.d, strict=True)]
+        )
+        self.d += 0 if constrained else 1e9
         everyone = np.arange(nodes)
         self.optimum = minimize(
             self.objective,
@@ -48,12 +52,13 @@ class Synthetic(Problem):
         return (torch.from_numpy(self.a[v]) @ x - self.b[v]).cosh().log() + self.ridge / 2 * pull
 
     def gradients(self, nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
-        a = self.a[nodes]
-        return np.tanh((a * x).sum(1) - self.b[nodes])[:, None] * a + self.ridge * (x - self.center[nodes])
+        a = self.a.take(nodes, 0)
+        misfit = np.tanh(np.einsum("ij,ij->i", a, x) - self.b[nodes])[:, None] * a
+        return misfit + self.ridge * (x - self.center.take(nodes, 0)) if self.ridge else misfit
 
     def project(self, nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
-        excess = np.maximum((self.c[nodes] * x).sum(1) - self.d[nodes], 0)
-        return x - excess[:, None] * self._towards[nodes]
+        excess = np.maximum(np.einsum("ij,ij->i", self.c.take(nodes, 0), x) - self.d[nodes], 0)
+        return x - excess[:, None] * self._towards.take(nodes, 0)
 
     def objective(self, x: np.ndarray) -> float:
         margin = self.a @ x - self.b
@@ -62,6 +67,11 @@ class Synthetic(Problem):
 
     def violation(self, x: np.ndarray) -> float:
         return max(0.0, float(((self.c @ x - self.d) / np.linalg.norm(self.c, axis=1)).max()))
+
+    def gaps(self, x: np.ndarray) -> tuple[float, float, float]:
+        """Theorem 1's three: consensus and feasibility, both squared, and optimality."""
+        mean_loss = np.mean([loss(torch.from_numpy(row)).item() for loss, row in zip(self.losses, x, strict=True)])
+        return ((x - x.mean(0)) ** 2).sum(1).max(), self.violation(x.mean(0)) ** 2, abs(mean_loss - self.minimum)
 
     def error(self, x: np.ndarray) -> float:
         """The worst node's objective gap, distance from any set, and distance from the mean.
@@ -100,3 +110,18 @@ class Logistic(Problem):
     def error(self, x: np.ndarray) -> float:
         """The worst node's relative distance from the optimum."""
         return float(np.linalg.norm(x - self.optimum, axis=1).max() / np.linalg.norm(self.optimum))
+
+
+class Quadratic(Problem):
+    """f(x) = curvature / 2 * (x - center)^2 in each of a few dimensions, with its own of both on each node."""
+
+    def __init__(self, curvatures: np.ndarray, seed: int = 0) -> None:
+        self.curvatures, self.centers = curvatures, np.random.default_rng(seed).normal(size=(len(curvatures), 4))
+        self.optimum = curvatures @ self.centers / curvatures.sum()
+        pairs = zip(curvatures, torch.from_numpy(self.centers), strict=True)
+        super().__init__(
+            [lambda x, c=c, center=center: c / 2 * (x - center).square().sum() for c, center in pairs], np.zeros(4)
+        )
+
+    def gradients(self, nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return self.curvatures[nodes, None] * (x - self.centers[nodes])

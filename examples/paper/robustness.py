@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
-from measure import steps_to_reach
+from measure import follow
 from problems import Synthetic
 
 from torch_asydagp import Topology
@@ -54,7 +54,7 @@ def run_case(kind: str, graph: str, size: int, condition: str, budget: int = 10_
     problem = Synthetic(size, seed=size, ridge=RIDGES[kind])
     method = methods.AsyDAGP(lr=0.5 / problem.smoothness)
     simulation = Simulation(problem, GRAPHS[graph](size), method, CONDITIONS[condition])
-    return steps_to_reach(simulation, problem.error, TOLERANCE, budget)
+    return follow(simulation, problem.error, TOLERANCE, "steps", budget).cost("steps")
 
 
 def main() -> None:

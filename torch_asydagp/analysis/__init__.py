@@ -4,6 +4,16 @@ from ..update import Gains
 from .drawing import draw
 from .linear import spectral_gap
 from .smoothness import estimate_lr, estimate_smoothness
+from .theory import LQPEP
 from .tuning import choose_gains, convergence_factor
 
-__all__ = ["Gains", "choose_gains", "convergence_factor", "draw", "estimate_lr", "estimate_smoothness", "spectral_gap"]
+__all__ = [
+    "LQPEP",
+    "Gains",
+    "choose_gains",
+    "convergence_factor",
+    "draw",
+    "estimate_lr",
+    "estimate_smoothness",
+    "spectral_gap",
+]

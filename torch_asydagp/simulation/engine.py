@@ -1,6 +1,7 @@
 """The event loop."""
 
 import copy
+import functools
 import math
 from collections import defaultdict
 
@@ -50,6 +51,7 @@ class Simulation:
         self._compute, self._delay = self._network._samplers(size)
         self._rng = np.random.default_rng(integer("seed", seed))
         self._edges = Edges(topology)
+        self._batch = functools.lru_cache(256)(self._edges.batch)
         self.method = copy.copy(method)
         self._mail = Mail(self.method.start(problem, topology, self._edges), keep_totals=method.reads_totals)
         self.time, self.messages = 0.0, 0
@@ -71,21 +73,19 @@ class Simulation:
         """
         if steps is None and time is None:
             raise ValueError("run() needs steps or time")
-        last_step = math.inf if steps is None else integer("steps", steps)
+        steps = None if steps is None else integer("steps", steps)
         end = math.inf if time is None else number("time", time, "[0, inf)")
-        while self.steps.min() < last_step and (now := self._due.min()) <= end:
-            self.time = float(now)
-            with np.errstate(over="ignore", invalid="ignore"):
-                self._activate(self._due == now)
+        with np.errstate(over="ignore", invalid="ignore"):
+            while (steps is None or self.steps.min() < steps) and (now := self._due.min()) <= end:
+                self.time = float(now)
+                self._activate(self._batch((self._due == now).tobytes()))
         return self
 
-    def _activate(self, active: np.ndarray) -> None:
-        edges, nodes = self._edges, active.nonzero()[0]
-        degrees = edges.in_degree[nodes]
-        incoming, outgoing = active[edges.dst].nonzero()[0], active[edges.src].nonzero()[0]
+    def _activate(self, batch: Batch) -> None:
+        edges, (nodes, incoming, outgoing, _) = self._edges, batch
         self._record(nodes, *self._mail.deliver(self.time))
-        payload = self.method.step(Batch(nodes, incoming, outgoing, degrees.cumsum() - degrees), self._mail)
-        if not np.isfinite(payload).all():
+        payload = self.method.step(batch, self._mail)
+        if not math.isfinite(payload.sum()):
             raise FloatingPointError(f"{type(self.method).__name__} diverged at time {self.time:g}; lower lr")
         self._mail.clear(incoming)
         self.steps[nodes] += 1
@@ -95,14 +95,14 @@ class Simulation:
             outgoing, payload = outgoing[kept], payload[kept]
         senders = edges.src[outgoing]
         delays = np.asarray(self._delay(self._rng, senders, edges.dst[outgoing]))
-        if not ((delays >= 0) & (delays < np.inf)).all():
+        if delays.size and not 0 <= delays.min() <= delays.max() < np.inf:
             raise ValueError("every delay must be finite and not negative")
         self._mail.send(outgoing, self.steps[senders], payload, self.time + delays)
         self._schedule(nodes, delays)
 
     def _schedule(self, nodes: np.ndarray, delays: np.ndarray) -> None:
         durations = np.asarray(self._compute(self._rng, nodes, self.steps[nodes]))
-        if not ((durations > 0) & (durations < np.inf)).all():
+        if not 0 < durations.min() <= durations.max() < np.inf:
             raise ValueError("every compute time must be finite and positive")
         # A synchronous round starts when the last message is in, and ends with the slowest node.
         self._due[nodes] = self.time + (delays.max() + durations.max() if self.method.synchronous else durations)

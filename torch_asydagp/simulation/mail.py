@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from ..topology import Topology
 
@@ -13,6 +14,12 @@ class Edges:
     def __init__(self, topology: Topology) -> None:
         self.dst, self.src = np.array(sorted((dst, src) for src, dst in topology.edges)).T
         self.in_degree, self.out_degree = np.bincount(self.dst), np.bincount(self.src)
+
+    def batch(self, mask: bytes) -> "Batch":
+        active = np.frombuffer(mask, dtype=bool)
+        degrees = self.in_degree[active]
+        incoming, outgoing = active[self.dst].nonzero()[0], active[self.src].nonzero()[0]
+        return Batch(active.nonzero()[0], incoming, outgoing, degrees.cumsum() - degrees)
 
 
 class Batch(NamedTuple):
@@ -25,7 +32,7 @@ class Batch(NamedTuple):
 
     def sum_incoming(self, values: np.ndarray) -> np.ndarray:
         """Reduce one value for each incoming edge to one for each node."""
-        return np.add.reduceat(values, self.starts)
+        return values if len(values) == len(self.starts) else np.add.reduceat(values, self.starts)
 
 
 class Mail:
@@ -58,9 +65,10 @@ class Mail:
         edges, steps = self._edge[slots], self._step[slots]
         np.maximum.at(self._newest_step, edges, steps)
         latest = steps == self._newest_step[edges]
-        self.newest[edges[latest]] = self._payload[slots[latest]]
+        self.newest[edges[latest]] = self._payload.take(slots[latest], 0)
         if self._keep_totals:
-            np.add.at(self.total, edges, self._payload[slots])
+            arrived = torch.from_numpy(self._payload.take(slots, 0))
+            torch.from_numpy(self.total).index_add_(0, torch.from_numpy(edges), arrived)
             np.add.at(self.count, edges, 1)
         return edges, steps
 

@@ -38,6 +38,8 @@ class Network:
         if not callable(delay):
             means = _table("delay", delay, (size, size))
             delay = lambda rng, src, dst: rng.standard_exponential(len(src)) * means[src, dst]  # noqa: E731
+            if not means.any():
+                delay = lambda rng, src, dst: 0.0  # noqa: E731
         return compute, delay
 
 
