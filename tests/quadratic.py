@@ -1,5 +1,7 @@
 """A small least-squares problem with different data and a different active set on each rank."""
 
+import functools
+
 import numpy as np
 import torch
 
@@ -9,6 +11,7 @@ DIMENSION = 6
 LR = 0.25
 
 
+@functools.cache
 def data(rank):
     rng = np.random.default_rng(rank)
     matrix = np.eye(DIMENSION) + 0.15 * rng.normal(size=(DIMENSION, DIMENSION))

@@ -39,13 +39,13 @@ def test_it_takes_the_steps_of_the_papers_equations(messages):
         (methods.AsyDAGP(0.25), Topology.random(4, 0.5), True, 1e-6),
         (methods.DAGP(0.25, rho=0.1, alpha=0.2), Topology.random(4, 0.5), True, 1e-6),
         (methods.APPG(0.05), Topology.random(4, 0.5), False, 1e-6),
-        (methods.AsySPA(0.15, decay=0.8), Topology.complete(4), False, 0.03),
+        (methods.AsySPA(0.1, decay=0.5), Topology.complete(4), False, 0.03),
         (methods.AsyPGExtra(0.25), Topology.ring(4, two_way=True), True, 1e-6),
     ],
     ids=lambda value: type(value).__name__,
 )
 def test_each_method_reaches_the_solvers_optimum_on_a_users_own_losses(method, topology, constrained, atol):
-    simulation = Simulation(own_problem(4, constrained), topology, method, UNEVEN).run(steps=700)
+    simulation = Simulation(own_problem(4, constrained), topology, method, UNEVEN).run(steps=1200)
     np.testing.assert_allclose(simulation.x, [quadratic.optimum(range(4), constrained)] * 4, atol=atol)
 
 

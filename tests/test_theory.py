@@ -1,5 +1,6 @@
 """The paper's matrices against real iterates."""
 
+import itertools
 import math
 
 import numpy as np
@@ -47,7 +48,7 @@ def iterates(topology, steps):
 @pytest.mark.parametrize("free_p", [True, False])
 def test_real_iterates_follow_r_bar_and_p_and_obey_the_bound_by_s(free_p):
     model, (psi, gaps) = LQPEP(UNBALANCED, GAINS, LR, 1.0, zeta=ZETA, free_p=free_p), iterates(UNBALANCED, 40)
-    for now, after in zip(psi, psi[1:], strict=False):
+    for now, after in itertools.pairwise(psi):
         np.testing.assert_allclose(after, model.r_bar @ now + model.p @ model.p.T @ after, atol=1e-12)
     bounds = [-(state * (model.s @ state)).sum() for state in psi]
     assert all(0 <= gap <= bound + 1e-12 for gap, bound in zip(gaps, bounds, strict=True))

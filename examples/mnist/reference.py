@@ -38,15 +38,19 @@ def smoothness(features: Tensor) -> float:
 def solve(features: Tensor, labels: Tensor, sets: Sequence[constraints.ConvexSet] = (), ridge: float = 1.0) -> Tensor:
     """Minimise `summed_loss` over the sets, by accelerated projected gradient."""
     signed = features * labels[:, None]
-    feasible = constraints.Intersection(*sets) if sets else None
+    corrections = [torch.zeros(features.shape[1], dtype=features.dtype) for _ in sets]
     curvature = smoothness(features) * len(labels) + ridge
     w = ahead = torch.zeros(features.shape[1], dtype=features.dtype)
     streak = 0
     for _ in range(20_000):
         new = ahead - (ridge * ahead - torch.sigmoid(-(signed @ ahead)) @ signed) / curvature
-        if feasible is not None:
-            new = feasible.project(new)
-        if (new - ahead).norm() < 1e-10:
+        # Dykstra's projection onto all the sets, resumed from where the last step left it.
+        new, unrest = new - sum(corrections), 0.0
+        for member, correction in 3 * list(zip(sets, corrections, strict=True)):
+            change = member.project(new + correction) - new
+            new, unrest = new + change, unrest + change.norm()
+            correction -= change
+        if (new - ahead).norm() + unrest < 1e-10:
             return new
         streak = 0 if (ahead - new) @ (new - w) > 0 else streak + 1
         w, ahead = new, new + streak / (streak + 3) * (new - w)
