@@ -24,7 +24,7 @@ def train(rank: int, name: str, seed: int, options: dict[str, Any], steps: int, 
 def main(seeds: int = 3) -> None:
     rows = []
     for name in ("DDP", "AsyDAGP", "gossip"):
-        runs = [ranks.run(4, train, name, seed, {}, network.STEPS, network.LR, batch=True) for seed in range(seeds)]
+        runs = [ranks.run(4, train, name, seed, {}, network.STEPS, network.LR) for seed in range(seeds)]
         final, worst = [run[0][1] for run in runs], [min(before for before, _ in run) for run in runs]
         rows.append([name, *(f"{statistics.mean(x):.3f} ({', '.join(f'{v:.3f}' for v in x)})" for x in (final, worst))])
     print(ranks.table(["method", "final model: mean (each seed)", "worst rank before the final averaging"], rows))

@@ -34,7 +34,8 @@ class Race:
     slowness: float = 1.0
 
 
-FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 4.0, 5.0, 6.0)
+FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
+TUNING_SEED = 100
 RACES = {
     "equal": Race(Flagship, FLAGSHIP_RATES, 4),
     "straggler": Race(Flagship, FLAGSHIP_RATES, 8, pad_ms=(2, 2, 2, 20)),
@@ -88,12 +89,12 @@ def _usual_step(work: Any) -> float:
     return statistics.median(lengths)
 
 
-def run_once(race: Race, name: str, rate: float, seed: int, batch: bool, **options: Any) -> Curve:
+def run_once(race: Race, name: str, rate: float, seed: int, setting: ranks.Setting, **options: Any) -> Curve:
     """Return the worst rank's error over time."""
     board = ranks.CONTEXT.RawArray("d", 2 * race.size + 2)
     records = [
         np.array(record).T
-        for record in ranks.run(race.size, run_rank, race, name, rate, seed, board, options, batch=batch)
+        for record in ranks.run(race.size, run_rank, race, name, rate, seed, board, options, setting=setting)
     ]
     moments = np.unique(np.concatenate([times for times, _ in records]))
     return moments, np.max([errors[times.searchsorted(moments, "right") - 1] for times, errors in records], 0)
@@ -104,23 +105,32 @@ def arrival(race: Race, curve: Curve) -> float:
     return float(moments[errors < race.work.target].min(initial=math.inf))
 
 
-def best_rate(race: Race, name: str, batch: bool) -> float:
+def best_rate(race: Race, name: str, setting: ranks.Setting, **options: Any) -> float:
     """The quickest to the target, or if none gets there, the one that ends closest."""
+
+    def score(rate: float, seed: int) -> tuple[float, float]:
+        curve = run_once(race, name, rate, seed, setting, **options)
+        return arrival(race, curve), curve[1][-1]
+
     scores = {}
     for rate in race.rates:
-        curve = run_once(race, name, rate, 100, batch)
-        scores[rate] = arrival(race, curve), curve[1][-1]
+        scores[rate] = score(rate, TUNING_SEED)
         if scores[rate][0] == math.inf and scores[rate] > min(scores.values()) and rate > race.rates[1]:
             break  # Past the stable range.
-    return min(scores, key=scores.__getitem__)
+    best = sorted(scores, key=scores.__getitem__)[:2]
+    if scores[best[-1]][0] == math.inf:
+        return best[0]
+    # One run is noisy, so the best two are judged by the median of three.
+    return min(best, key=lambda rate: sorted([scores[rate], *(score(rate, TUNING_SEED + i) for i in (1, 2))])[1])
 
 
-def main(titles: Sequence[str], methods: Sequence[str], repeats: int, batch: bool, figure: Path | None) -> None:
-    rows, curves = [], {}
-    for title in titles:
+def main(args: argparse.Namespace) -> None:
+    rows, curves, setting = [], {}, ranks.Setting(args.batch)
+    methods, repeats = ["AsyDAGP", *args.rivals], args.repeats
+    for title in args.races:
         race = RACES[title]
-        rates = {name: best_rate(race, name, batch) for name in methods}
-        runs = [{name: run_once(race, name, rates[name], seed, batch) for name in methods} for seed in range(repeats)]
+        rates = {name: args.lr or best_rate(race, name, setting) for name in methods}
+        runs = [{name: run_once(race, name, rates[name], seed, setting) for name in methods} for seed in range(repeats)]
         times = {name: [arrival(race, run[name]) for run in runs] for name in methods}
         for name in methods:
             ratios = [theirs / ours for theirs, ours in zip(times[name], times["AsyDAGP"], strict=True)]
@@ -130,9 +140,9 @@ def main(titles: Sequence[str], methods: Sequence[str], repeats: int, batch: boo
                 outcome = [f"not in {race.seconds:g} s; closest {closest:.2g}", ""]
             rows.append([title, name, f"{rates[name]:g}", *outcome])
             curves[title, name] = runs[int(np.argsort(times[name])[repeats // 2])][name]
-    print(ranks.table(["race", "method", "best lr", "seconds", "times AsyDAGP's"], rows))
-    if figure is not None:
-        draw(curves, titles, figure)
+    print(ranks.table(["race", "method", "lr", "seconds", "times AsyDAGP's"], rows))
+    draw(curves, args.races, args.figure)
+    print(f"\nThe figure is in {args.figure}")
 
 
 def draw(curves: dict[tuple[str, str], Curve], titles: Sequence[str], path: Path) -> None:
@@ -159,6 +169,6 @@ if __name__ == "__main__":
     parser.add_argument("--rivals", nargs="+", choices=METHODS[1:], default=METHODS[1:])
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--batch", action="store_true", help="run every method under SCHED_BATCH")
-    parser.add_argument("--figure", type=Path)
-    args = parser.parse_args()
-    main(args.races, ["AsyDAGP", *args.rivals], args.repeats, args.batch, args.figure)
+    parser.add_argument("--lr", type=float, help="one lr for all methods, in place of each one's best")
+    parser.add_argument("--figure", type=Path, default=Path("runs/races.png"))
+    main(parser.parse_args())

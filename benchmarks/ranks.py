@@ -1,15 +1,18 @@
 """Running one measurement on fresh processes."""
 
+import ctypes
 import multiprocessing
 import os
 import statistics
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 os.environ["OMP_NUM_THREADS"] = "1"
-sys.path.append(str(Path(__file__).parents[1] / "examples" / "mnist"))
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples/mnist", "tests")]
 
 import torch.distributed as dist
 
@@ -18,12 +21,22 @@ CONTEXT.set_forkserver_preload(["torch_asydagp", "torch._dynamo", "torch.utils.t
 DEADLINE = 600
 
 
-def run(size: int, function: Callable[..., Any], *args: Any, batch: bool = False) -> list[Any]:
-    """Return `function(rank, *args)` from each rank. `batch` puts every thread under SCHED_BATCH."""
-    store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
-    results = CONTEXT.Queue()
+@dataclass(frozen=True)
+class Setting:
+    """`batch` puts every thread under SCHED_BATCH. `namespaces` gives each rank a host of its own."""
+
+    batch: bool = False
+    namespaces: Sequence[str] = ()
+
+
+PLAIN = Setting()
+
+
+def run(size: int, function: Callable[..., Any], *args: Any, setting: Setting = PLAIN) -> list[Any]:
+    """Return `function(rank, *args)` from each rank."""
+    results, folder = CONTEXT.Queue(), tempfile.TemporaryDirectory()
     processes = [
-        CONTEXT.Process(target=_main, args=(rank, size, store.port, batch, results, function, args))
+        CONTEXT.Process(target=_main, args=(rank, size, folder.name, setting, results, function, args))
         for rank in range(size)
     ]
     for process in processes:
@@ -40,6 +53,7 @@ def run(size: int, function: Callable[..., Any], *args: Any, batch: bool = False
         for process in processes:
             process.kill()
             process.join()
+        folder.cleanup()
 
 
 def spread(values: Sequence[float], digits: str = ".3g") -> str:
@@ -51,15 +65,24 @@ def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
     return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
 
 
-def _main(rank: int, size: int, port: int, batch: bool, results: Any, function: Callable[..., Any], args: Any) -> None:
-    if batch:
+def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, function: Any, args: Any) -> None:
+    if setting.batch:
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     os.environ["LOCAL_WORLD_SIZE"] = str(size)
     try:
-        dist.init_process_group("gloo", store=dist.TCPStore("127.0.0.1", port), rank=rank, world_size=size)
+        if setting.namespaces:
+            _enter(setting.namespaces[rank])
+        dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
         value = function(rank, *args)
         dist.barrier()
     except Exception as error:
         results.put((rank, error))
         raise
     results.put((rank, value))
+
+
+def _enter(namespace: str) -> None:
+    with open(f"/run/netns/{namespace}") as handle:
+        if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), 0):
+            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
+    os.environ["GLOO_SOCKET_IFNAME"] = "eth0"

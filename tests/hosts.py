@@ -1,12 +1,13 @@
 """Test hosts: network namespaces on a bridge that lives in a namespace of its own, so nothing else is touched."""
 
 import contextlib
+import json
 import os
 import subprocess
 
 
 def ip(*arguments):
-    subprocess.run(["ip", *arguments], check=True, capture_output=True, timeout=20)
+    return subprocess.run(["ip", *arguments], check=True, capture_output=True, timeout=20).stdout
 
 
 class Hosts:
@@ -40,6 +41,15 @@ class Hosts:
     def on(self, index):
         """The start of a command that runs on this host."""
         return ["ip", "netns", "exec", self.names[index]]
+
+    def limit(self, index, megabits):
+        """Cap what this host sends a second."""
+        bucket = ["tbf", "rate", f"{megabits}mbit", "burst", "4kb", "latency", "1s"]
+        ip("netns", "exec", self.names[index], "tc", "qdisc", "replace", "dev", "eth0", "root", *bucket)
+
+    def bytes_sent(self, index):
+        (link,) = json.loads(ip("-n", self.names[index], "-json", "-statistics", "link", "show", "eth0"))
+        return link["stats64"]["tx"]["bytes"]
 
     def plug(self, index, connected):
         """Packets to and from an unplugged host vanish, with no error at either end."""

@@ -6,7 +6,7 @@ import time
 
 import pytest
 import torch
-from flagship import CONSTRAINED_MINIMUM, MINIMUM, judge
+from flagship import MINIMUM, judge
 from harness import ROOT, command
 from hosts import Hosts
 
@@ -64,15 +64,14 @@ def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_p
         return {int(child.environ()["RANK"]): child for child in found}
 
     log = tmp_path / "log"
-    flags = ["--logdir", tmp_path, "--constrained", "--resume", "--save-every", 0.1]
-    with command([ROOT / "launch/resilient.sh", LOGISTIC, *flags], log) as launcher:
-        wait_for(lambda: len(list(tmp_path.glob("checkpoint-rank*.pt"))) == 4, [log])
+    flags = ["--logdir", tmp_path, "--resume", "--save-every", 0.1]
+    with command([ROOT / "launch/resilient.sh", LOGISTIC, *flags], log, NPROC=2) as launcher:
+        wait_for(lambda: len(list(tmp_path.glob("checkpoint-rank*.pt"))) == 2, [log])
         everything = launcher.children(recursive=True)
         workers()[0].kill()
         assert launcher.wait(120) == 0, log.read_text()[-2000:]
         wait_for(
             lambda: not any(process.is_running() and process.status() != "zombie" for process in everything), [log], 10
         )
-    assert log.read_text().count("has no checkpoint") == 4 and log.read_text().count("resumed from") == 1
-    objective, violation = judge(torch.load(tmp_path / "model.pt")["weight"])
-    assert abs(objective - CONSTRAINED_MINIMUM) < 1e-6 and violation < 1e-6
+    assert log.read_text().count("has no checkpoint") == 2 and log.read_text().count("resumed from") == 1
+    assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8

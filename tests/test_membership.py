@@ -19,7 +19,7 @@ class Board:
 
     def __init__(self, size):
         self._rows = shared_array("d", size * (quadratic.DIMENSION + 1))
-        self.stop = shared_array("i", 1)
+        self.stop, self.pause, self.paused = shared_array("i", 1), shared_array("i", 1), shared_array("i", size)
 
     @property
     def rows(self):
@@ -34,6 +34,9 @@ def keep_training(rank, board, options):
     x, opt = quadratic.make(rank, constrained=True, lost_after=LOST_AFTER, **options)
     start = quadratic.values(x)
     for _ in opt.steps(seconds=float("inf")):
+        while board.pause[0]:
+            board.paused[rank] = 1
+            time.sleep(0.01)
         quadratic.step(rank, x, opt)
         board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
         if board.stop[0]:
@@ -89,11 +92,19 @@ def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, bl
         job.wait_for(board.rows[:, -1].all, "the start")
         job.signal(victim, blow)
         board.wait_until_optimal(job, survivors, atol=1e-4)
-        job.start(victim) if blow == signal.SIGKILL else job.signal(victim, signal.SIGCONT)
+        if blow == signal.SIGKILL:
+            board.pause[0] = 1  # The survivors stand still, so that what the newcomer is given is known.
+            job.wait_for(lambda: sum(board.paused) == 3, "the pause")
+            held = board.rows[survivors, :-1].tolist()
+            job.start(victim)
+            job.wait_for(lambda: board.paused[victim], "the restart")
+            board.pause[0] = 0
+        else:
+            job.signal(victim, signal.SIGCONT)
         job.wait_for(lambda: (board.rows[:, -1] == 4).all(), "the return")
         _, starts = conclude(job, board, [0, 1, 2, 3])
     if blow == signal.SIGKILL:
-        np.testing.assert_allclose(starts[victim], quadratic.optimum(survivors, constrained=True), atol=1e-3)
+        assert list(starts[victim]) in held
 
 
 def test_a_quick_restart_loses_nobody_and_an_old_checkpoint_does_not_set_the_rank_back(tmp_path):

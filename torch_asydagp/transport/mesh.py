@@ -200,6 +200,9 @@ class Mesh:
         if membership != before:
             self.view = View.of(self._full, membership)
             self._align_streams()
+            # Until a returning peer has read that it was given up, it sends parameters that are long out of date.
+            for peer in (membership.present - before.present) & self.inboxes.keys():
+                self.inboxes[peer].disregard(2 * self._beat)
         for peer, link in self.links.items():
             # A frozen peer is to learn, when it wakes, that it was given up.
             link.greet(insist=peer in before.present and peer not in membership.present)

@@ -8,6 +8,7 @@ Updates are lost only before they are coded, and a new wire starts both ends fro
 
 import math
 import struct
+import time
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,6 +62,7 @@ class Inbox:
         self._held = None if format_.mean or format_.compress else _UpdatePacket(format_)
         self.parts = format_.zeros().unbind() if self._held is None else self._held.parts
         self._sequence = 0
+        self._deaf_until = 0.0
         self.filled = False
         self.round = -1
         self.unread = self.messages = self.rejected = 0
@@ -73,6 +75,10 @@ class Inbox:
             self._conveyed.zero_()
         for _ in range(self._format.window):
             wire.post(UPDATE, _UpdatePacket(self._format))
+
+    def disregard(self, seconds: float) -> None:
+        """Forget what is held, and whatever comes in the next `seconds`."""
+        self.filled, self.unread, self._deaf_until = False, 0, time.monotonic() + seconds
 
     def has_mail(self) -> bool:
         return self._wire is not None and self._wire.has_arrived(UPDATE)
@@ -92,6 +98,8 @@ class Inbox:
             return packet
         sequence, round_ = _HEADER.unpack_from(packet.raw)
         parts = packet.parts if self._conveyed is None else self._conveyed.add_(packet.body).unbind()
+        if time.monotonic() < self._deaf_until:
+            return packet
         if sequence > self._sequence:
             self._sequence, self.round = sequence, round_
         elif not self._format.mean:
