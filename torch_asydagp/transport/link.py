@@ -9,7 +9,7 @@ from collections import deque
 
 from .parcel import Parcel
 from .roster import Roster
-from .wire import CHANNELS, CONTROL, PARCEL, UPDATE, Packet, Wire
+from .wire import CHANNELS, CONTROL, PARCEL, Packet, Wire
 
 _HEADER = struct.Struct("<5q")
 _FRAME_WINDOW = 6
@@ -23,15 +23,14 @@ class Link:
         self._roster, self._peer = roster, peer
         self._frame_size = _HEADER.size + roster.rows.nbytes
         self._reported = list(wire.received)
-        self._owed = False
         self._expected: deque[Parcel] = deque()
         self._offered: dict[str, int] = {}
         for _ in range(_FRAME_WINDOW):
             wire.post(CONTROL, Packet(self._frame_size))
         self.greet()
 
-    def poll(self, update_batch: int) -> None:
-        """Take what has arrived, and acknowledge parcels at once and updates `update_batch` at a time."""
+    def poll(self) -> None:
+        """Take what has arrived, and acknowledge parcels, and those updates that ask for it."""
         wire = self.wire
         while (frame := wire.take(CONTROL)) is not None:
             self._read(frame)
@@ -40,16 +39,16 @@ class Link:
             parcel = self._expected.popleft()
             parcel.read_label()
             self.parcels[parcel.label["kind"]] = parcel
-            self._owed = True
-        if self._owed or wire.received[UPDATE] - self._reported[UPDATE] >= update_batch:
+            self.wire.owes_answer = True
+        if wire.owes_answer:
             self.greet()
 
     def greet(self, *, insist: bool = False) -> None:
         """Send a frame, now or once the window allows, so that little piles up for a silent peer."""
         # A frame that acknowledges others always goes, or two full windows would wait for each other.
         answers = self.wire.received[CONTROL] > self._reported[CONTROL]
-        self._owed = not (insist or answers or self.wire.in_flight(CONTROL) < _FRAME_WINDOW)
-        if not self._owed:
+        self.wire.owes_answer = not (insist or answers or self.wire.in_flight(CONTROL) < _FRAME_WINDOW)
+        if not self.wire.owes_answer:
             self._send_frame(0, 0)
 
     def offer(self, parcel: Parcel) -> None:
@@ -75,4 +74,4 @@ class Link:
             self.wire.post(PARCEL, self._expected[-1].packet)
         self.silence = 0.0
         self._roster.merge(frame.raw[_HEADER.size : -1], self._peer)
-        self._owed |= self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2
+        self.wire.owes_answer |= self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2

@@ -51,7 +51,6 @@ class Mesh:
         self.dialer = Dialer(meeting.store, meeting.rank)
         self._full, self._faults = graph, faults
         self._around = functools.lru_cache(4)(functools.partial(repaired, graph))
-        self._update_batch = max(1, format_.window // 2)
         self._sequence = 0
         self._down_for: dict[int, float] = {}
         self._spare_for: dict[int, float] = {}
@@ -74,7 +73,7 @@ class Mesh:
                 for inbox in self.inboxes.values():
                     inbox.poll()
             for link in self.links.values():
-                link.poll(self._update_batch)
+                link.poll()
             if self._faults is not None:
                 for outbox in self.outboxes.values():
                     outbox.poll()
@@ -162,7 +161,7 @@ class Mesh:
         while waiting and time.monotonic() < deadline:
             time.sleep(0.002)
             for link, goodbye in list(waiting.items()):
-                link.poll(self._update_batch)
+                link.poll()
                 link.greet()  # Only a send finds out that the peer has closed.
                 if link.wire.broken or link.wire.sent(CONTROL) - link.wire.in_flight(CONTROL) >= goodbye:
                     del waiting[link]
@@ -215,7 +214,7 @@ class Mesh:
 
     def _drop_link(self, peer: int) -> None:
         if (link := self.links.pop(peer, None)) is not None:
-            link.poll(self._update_batch)  # A goodbye may have come just before the break.
+            link.poll()  # A goodbye may have come just before the break.
             link.wire.close()
 
     def _align_streams(self) -> None:

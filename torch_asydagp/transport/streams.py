@@ -1,9 +1,12 @@
-"""The two ends of an edge's stream of updates. An update is two int64 (sequence, round) and two vectors.
+"""The two ends of an edge's stream of updates.
 
-A sender has a fixed number of packets, and while all are in flight each update replaces the last, so memory
-is bounded however far ranks drift apart. With `compress`, a packet holds the bfloat16 difference from what the stream
-has conveyed so far. Each packet makes up for the rounding of the last, so the error shrinks with the steps.
-Updates are lost only before they are coded, and a new wire starts both ends from zero.
+An update is three int64 (sequence, round, and whether to acknowledge it at once) and two vectors. A sender
+has a fixed number of packets, and while none is free each update replaces the last, so memory is bounded
+however far ranks drift apart.
+
+With `compress`, a packet holds the bfloat16 difference from what the stream has conveyed so far. Each packet
+makes up for the rounding of the last, so the error shrinks with the steps. Updates are lost only before they
+are coded, and a new wire starts both ends from zero.
 """
 
 import math
@@ -19,9 +22,11 @@ from .._memory import cpu_zeros
 from .faults import Faults, FaultyPath, Update
 from .wire import UPDATE, Packet, Wire
 
-_HEADER = struct.Struct("<2q")
+_HEADER = struct.Struct("<3q")
 _BODY_START = 64  # A cache line.
 _WINDOW_BYTES, _WIDEST_WINDOW = 2 << 20, 32
+# How long the packet behind an acknowledged one has waited tells a quick link from one that queues.
+_QUICK_SECONDS, _QUEUED_SECONDS = 0.003, 0.01
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class _UpdatePacket(Packet):
         self.flat = self.bytes[_BODY_START:-1].view(torch.bfloat16 if format_.compress else format_.dtype)
         self.body = self.flat.view(2, -1)
         self.parts = self.body.unbind()
+        self.sent_at = 0.0
 
 
 class Inbox:
@@ -87,6 +93,7 @@ class Inbox:
         while self._wire is not None and (packet := self._wire.take(UPDATE)) is not None:
             assert isinstance(packet, _UpdatePacket)
             self.messages += 1
+            self._wire.owes_answer |= bool(_HEADER.unpack_from(packet.raw)[2])
             self._wire.post(UPDATE, self._absorb(packet))
 
     def _absorb(self, packet: _UpdatePacket) -> _UpdatePacket:
@@ -96,7 +103,7 @@ class Inbox:
             if self._conveyed is not None and self._wire is not None:
                 self._wire.broken = True  # The two ends no longer agree on what was conveyed.
             return packet
-        sequence, round_ = _HEADER.unpack_from(packet.raw)
+        sequence, round_, _ = _HEADER.unpack_from(packet.raw)
         parts = packet.parts if self._conveyed is None else self._conveyed.add_(packet.body).unbind()
         if time.monotonic() < self._deaf_until:
             return packet
@@ -122,6 +129,9 @@ class Outbox:
         self._packets = [_UpdatePacket(format_) for _ in range(format_.window)]
         self._conveyed = format_.zeros() if format_.compress else None
         self._path = None if faults is None else FaultyPath(faults, src, dst, format_.packet_bytes)
+        # Injected delays release updates in bursts, and must not be lengthened by holding these back.
+        self._least_limit = self._window if faults is not None and faults.delay else min(2, self._window)
+        self._limit, self._acknowledged, self._unasked = self._least_limit, 0, 0
         self.unsent: Update | None = None
         self.messages = 0
 
@@ -144,17 +154,30 @@ class Outbox:
             self._transmit(update)
 
     def _has_room(self) -> bool:
-        return self._wire is not None and not self._wire.broken and self._wire.in_flight(UPDATE) < self._window
+        """A wide limit saves acknowledgements. But on a slow link it is a queue, in which updates grow stale."""
+        if (wire := self._wire) is None or wire.broken:
+            return False
+        in_flight = wire.in_flight(UPDATE)
+        if (acknowledged := wire.sent(UPDATE) - in_flight) != self._acknowledged:
+            self._acknowledged = acknowledged
+            waited = time.monotonic() - self._packets[acknowledged % self._window].sent_at if in_flight else 0.0
+            if waited < _QUICK_SECONDS:
+                self._limit = min(self._window, 2 * self._limit)
+            elif waited > _QUEUED_SECONDS:
+                self._limit = max(self._least_limit, self._limit // 2)
+        return in_flight < self._limit
 
     def _transmit(self, update: Update) -> None:
         assert self._wire is not None
         sequence, round_, parts = update
         packet = self._packets[self._wire.sent(UPDATE) % self._window]
-        _HEADER.pack_into(packet.raw, 0, sequence, round_)
+        self._unasked = 0 if self._unasked + 1 >= self._limit // 2 else self._unasked + 1
+        _HEADER.pack_into(packet.raw, 0, sequence, round_, not self._unasked)
         if self._conveyed is None:
             torch._foreach_copy_(packet.parts, list(parts))
         else:
             for part, conveyed, coded in zip(parts, self._conveyed, packet.parts, strict=True):
                 conveyed.add_(torch.sub(part.cpu(), conveyed, out=coded))
+        packet.sent_at = time.monotonic()
         self._wire.send(UPDATE, packet)
         self.messages += 1

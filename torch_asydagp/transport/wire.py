@@ -52,7 +52,7 @@ class Wire:
         self._posted: list[deque[tuple[Packet, Any]]] = [deque() for _ in CHANNELS]
         self._acknowledged = [0 for _ in CHANNELS]
         self.received = [0 for _ in CHANNELS]
-        self.broken = False
+        self.broken = self.owes_answer = False
 
     def send(self, channel: int, packet: Packet) -> None:
         """Start sending. The packet must stay as it is until the peer acknowledges it."""
