@@ -131,14 +131,17 @@ class Outbox:
         self._path = None if faults is None else FaultyPath(faults, src, dst, format_.packet_bytes)
         # Injected delays release updates in bursts, and must not be lengthened by holding these back.
         self._least_limit = self._window if faults is not None and faults.delay else min(2, self._window)
-        self._limit, self._acknowledged, self._unasked = self._least_limit, 0, 0
+        self._limit = self._least_limit
+        self._acknowledged = self._unasked = self._draining_until = 0
         self.unsent: Update | None = None
         self.messages = 0
 
     def attach(self, wire: Wire) -> None:
-        if wire is not self._wire and self._conveyed is not None:
+        if wire is self._wire:
+            return
+        self._wire, self._draining_until = wire, 0
+        if self._conveyed is not None:
             self._conveyed.zero_()
-        self._wire = wire
 
     def offer(self, update: Update) -> None:
         """Make this the update to send next, in place of any other. Its vectors are read by `flush`."""
@@ -154,18 +157,22 @@ class Outbox:
             self._transmit(update)
 
     def _has_room(self) -> bool:
-        """A wide limit saves acknowledgements. But on a slow link it is a queue, in which updates grow stale."""
         if (wire := self._wire) is None or wire.broken:
             return False
         in_flight = wire.in_flight(UPDATE)
         if (acknowledged := wire.sent(UPDATE) - in_flight) != self._acknowledged:
             self._acknowledged = acknowledged
-            waited = time.monotonic() - self._packets[acknowledged % self._window].sent_at if in_flight else 0.0
-            if waited < _QUICK_SECONDS:
-                self._limit = min(self._window, 2 * self._limit)
-            elif waited > _QUEUED_SECONDS:
-                self._limit = max(self._least_limit, self._limit // 2)
+            self._adapt_limit(in_flight)
         return in_flight < self._limit
+
+    def _adapt_limit(self, in_flight: int) -> None:
+        """A wide limit saves acknowledgements. But on a slow link it is a queue, in which updates grow stale."""
+        waited = time.monotonic() - self._packets[self._acknowledged % self._window].sent_at if in_flight else 0.0
+        if waited > _QUEUED_SECONDS:
+            self._limit = max(self._least_limit, self._limit // 2)
+            self._draining_until = self._acknowledged + in_flight
+        elif waited < _QUICK_SECONDS and self._acknowledged > self._draining_until:
+            self._limit = min(self._window, 2 * self._limit)
 
     def _transmit(self, update: Update) -> None:
         assert self._wire is not None
