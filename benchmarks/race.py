@@ -40,7 +40,7 @@ RACES = {
     "equal": Race(Flagship, FLAGSHIP_RATES, 4),
     "straggler": Race(Flagship, FLAGSHIP_RATES, 8, pad_ms=(2, 2, 2, 20)),
     "jitter": Race(Flagship, FLAGSHIP_RATES, 8, pad_ms=(2, 2, 2, 2), rare_ms=50),
-    "network": Race(Network, (0.003, 0.01, 0.02), 8, slowness=5),
+    "network": Race(Network, (0.003, 0.005, 0.01, 0.02), 16, slowness=5),
     "two ranks": Race(Flagship, FLAGSHIP_RATES, 2, size=2),
 }
 

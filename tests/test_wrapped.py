@@ -103,6 +103,23 @@ def test_every_form_reaches_the_optimum_on_two_ranks():
     np.testing.assert_allclose(run(2, train)[0], [quadratic.optimum(range(2))] * 4, atol=2e-3)
 
 
+def test_rho_is_refitted_for_an_adaptive_optimizer_unless_it_is_given():
+    def chosen(rank):
+        found = []
+        for kind, options in [
+            (optim.SGD, {}),
+            (optim.Adam, {}),
+            (optim.Adam, {"constraint": quadratic.rank_set(rank)}),
+            (optim.Adam, {"rho": 0.1}),
+        ]:
+            with AsyDAGP(kind([quadratic.variable()]), **options) as opt:
+                found.append(opt.gains.rho)
+        return found
+
+    plain, free, constrained, given = run(3, chosen)[0]
+    assert constrained < plain < free and given == 0.1
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [

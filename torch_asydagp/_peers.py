@@ -9,7 +9,7 @@ import torch
 
 from ._checks import name_ranks
 from .analysis.linear import hub_damping
-from .analysis.tuning import choose_gains
+from .analysis.tuning import choose_gains, for_adaptive_optimizer
 from .topology import Topology, shares
 from .transport.joining import ModelRequest
 from .transport.mesh import Mesh
@@ -27,9 +27,18 @@ class RankLostError(RuntimeError):
 
 class Peers:
     def __init__(
-        self, mesh: Mesh, gains: Gains, given: Mapping[str, float | None], *, pace: float, raise_on_loss: bool
+        self,
+        mesh: Mesh,
+        gains: Gains,
+        given: Mapping[str, float | None],
+        *,
+        adaptive: bool,
+        constrained: bool,
+        pace: float,
+        raise_on_loss: bool,
     ) -> None:
         self.mesh = mesh
+        self._adaptive, self._constrained = adaptive, constrained
         self.gains = self._full_gains = gains
         self.view = mesh.view
         self.round = 0  # Advances once every stepping in-neighbour has been heard in this round.
@@ -120,11 +129,11 @@ class Peers:
         self._steps_in_round += 1
         return heard
 
-    def step_gains(self, highest_rho: float) -> StepGains:
+    def step_gains(self) -> StepGains:
         """A rho that the user gave stays as it is, as in the paper."""
         gains, rho = self.gains, self.gains.rho
-        if self._given["rho"] is None:
-            rho = min(rho, highest_rho) * (float(fading(self._steps_in_round)) if self._steps_in_round > 1 else 1.0)
+        if self._given["rho"] is None and self._steps_in_round > 1:
+            rho *= float(fading(self._steps_in_round))
         return StepGains(rho, gains.alpha, gains.gamma, gains.eta)
 
     def release(self) -> None:
@@ -177,6 +186,8 @@ class Peers:
         topology = Topology.from_networkx(nx.convert_node_labels_to_integers(graph))
         whole = len(graph) == len(self.mesh.roster.rows) and not self.view.membership.cut
         self.gains = self._full_gains if whole else choose_gains(topology, **self._given)
+        if self._adaptive and self._given["rho"] is None:
+            self.gains = for_adaptive_optimizer(topology, self.gains, constrained=self._constrained)
         own = list(graph).index(self.mesh.rank)
         self.damping = float(hub_damping(topology)[own]) if self._given["rho"] is None else 1.0
 

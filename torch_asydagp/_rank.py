@@ -90,7 +90,7 @@ class Rank:
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, peers.step_gains(stepper.highest_rho), measure=measure)
+            stepper.step(groups, heard, peers.step_gains(), measure=measure)
         finally:
             peers.release()
         peers.send(stepper.state)
@@ -220,7 +220,7 @@ class Rank:
                 return
             self._stepper.damp(peers.damping)
             try:
-                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains(self._stepper.highest_rho))
+                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains())
             finally:
                 peers.release()
             peers.send(self._stepper.state)

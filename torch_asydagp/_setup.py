@@ -113,7 +113,15 @@ def connect(
     try:
         rejoined = join(mesh, share_model=options.init_sync)
         stepper.scatter()
-        peers = Peers(mesh, gains, options.gains, pace=float(options.pace), raise_on_loss=options.on_lost == "raise")
+        peers = Peers(
+            mesh,
+            gains,
+            options.gains,
+            adaptive=stepper.is_adaptive,
+            constrained=bool(stepper.regions),
+            pace=float(options.pace),
+            raise_on_loss=options.on_lost == "raise",
+        )
     except BaseException:
         mesh.close(Phase.FAILED)
         raise

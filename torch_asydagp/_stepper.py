@@ -16,8 +16,6 @@ from ._wrapped import Wrapped, decay_rate
 from .update import Heard, State, StepGains
 
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
-# Under an adaptive optimizer n rings, and a quick tracker would pass that on to every rank.
-_ADAPTIVE_CONSTRAINED_RHO = 0.05
 DIVERGENCE_ADVICE = (
     "Lower lr: 0.5 / L is safe, and torch_asydagp.analysis.estimate_lr measures it. "
     "If you set rho, alpha, gamma or eta, leave them out"
@@ -44,8 +42,7 @@ class Stepper:
         self._tiles = [Tile(run, self.state, work, scratch) for run in runs]
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x, work)
-        adaptive = inner is not None and not isinstance(inner, torch.optim.SGD)
-        self.highest_rho = _ADAPTIVE_CONSTRAINED_RHO if adaptive and regions else math.inf
+        self.is_adaptive = inner is not None and not isinstance(inner, torch.optim.SGD | torch.optim.ASGD)
         self.peak_lrs = [0.0] * len(groups)
         self._damping = 1.0
         self._references: list[float] = []
