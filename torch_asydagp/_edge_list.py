@@ -8,6 +8,7 @@ from pathlib import Path
 
 _RANK = re.compile(r"\+?(\d+)(\.0*)?")
 _NUMBER = re.compile(r"[-+\u2212]?[\d.]+")
+_COMMENT = re.compile(r"#(?!N/A|(?:REF|VALUE|DIV/0|NUM|NULL)!|NAME\?).*")  # A spreadsheet's error cell is no comment.
 _SOURCES = {"src", "source", "from", "sender"}
 _TARGETS = {"dst", "dest", "destination", "target", "to", "receiver"}
 
@@ -51,11 +52,12 @@ def _decode(raw: bytes) -> str:
 
 
 def _fields(line: str) -> list[str]:
-    text = re.sub(r"[\ufeff\u200b\x1a]", "", line).split("#")[0].strip()
+    text = _COMMENT.sub("", re.sub(r"[\ufeff\u200b\x1a]", "", line)).strip()
     text = text.removesuffix("{}")  # networkx ends each edge with its empty attributes.
     return [field for field in re.split(r"""(?:[\s,;|"']|->)+""", text) if field]
 
 
 def _is_heading(fields: list[str]) -> bool:
     """Tell a title or a header from a mistyped edge, which has a number where a rank would stand."""
-    return not any(map(_NUMBER.fullmatch, fields if len(fields) <= 2 else fields[:1]))
+    numbers = [bool(_NUMBER.fullmatch(field)) or field.startswith("#") for field in fields]
+    return not numbers[0] and sum(numbers) < (1 if len(fields) <= 2 else 2)

@@ -65,7 +65,10 @@ def main() -> None:
     parser.add_argument("--budget", type=int, default=10_000_000, help="the most steps for one case")
     parser.add_argument("--jobs", type=int, default=None, help="processes; by default one a core")
     args = parser.parse_args()
-    rows = list(itertools.product(args.sizes, args.graphs))
+    distinct: dict[Topology, tuple[int, str]] = {}  # On two nodes, all the graphs are one.
+    for size, graph in itertools.product(args.sizes, args.graphs):
+        distinct.setdefault(GRAPHS[graph](size), (size, graph))
+    rows = list(distinct.values())
     with ProcessPoolExecutor(args.jobs) as pool:
         cells = {
             (size, graph, condition): [
