@@ -71,14 +71,14 @@ def predicted_and_measured() -> str:
 
 def as_the_graph_grows() -> str:
     sizes, rows = [4, 8, 16, 32, 64, 128, 256], []
-    for name, ridge in (("log-cosh", 0.0), ("strongly convex", 1.0)):
-        rows.append([name])
+    for constrained, (name, ridge) in itertools.product((False, True), (("log-cosh", 0.0), ("strongly convex", 1.0))):
+        rows.append([name + ", a half-space on each node" * constrained])
         for size in sizes:
             counts = []
-            for problem in (Synthetic(size, seed, ridge) for seed in range(3)):
+            for problem in (Synthetic(size, seed, ridge, constrained) for seed in range(3)):
                 simulation = Simulation(problem, Topology.exponential(size), methods.AsyDAGP(0.5 / problem.smoothness))
                 counts.append(follow(simulation, problem.error, 1e-5, "steps", 1e5).cost("steps"))
-            rows[-1].append(f"{np.median(counts):g}")
+            rows[-1].append(f"{np.median(counts):,.0f}".replace("inf", "over 100,000"))
     return table(["nodes", *map(str, sizes)], rows)
 
 
