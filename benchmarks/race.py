@@ -4,6 +4,7 @@ import argparse
 import math
 import random
 import statistics
+import sys
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -129,6 +130,7 @@ def main(args: argparse.Namespace) -> None:
     methods, repeats = ["AsyDAGP", *args.rivals], args.repeats
     for title in args.races:
         race = RACES[title]
+        print(f"racing: {title}", file=sys.stderr, flush=True)
         rates = {name: args.lr or best_rate(race, name, setting) for name in methods}
         runs = [{name: run_once(race, name, rates[name], seed, setting) for name in methods} for seed in range(repeats)]
         times = {name: [arrival(race, run[name]) for run in runs] for name in methods}
