@@ -7,7 +7,7 @@ import statistics
 import sys
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -130,6 +130,8 @@ def main(args: argparse.Namespace) -> None:
     methods, repeats = ["AsyDAGP", *args.rivals], args.repeats
     for title in args.races:
         race = RACES[title]
+        if args.lr:  # A smaller lr than the best takes longer.
+            race = replace(race, seconds=3 * race.seconds)
         print(f"racing: {title}", file=sys.stderr, flush=True)
         rates = {name: args.lr or best_rate(race, name, setting) for name in methods}
         runs = [{name: run_once(race, name, rates[name], seed, setting) for name in methods} for seed in range(repeats)]
