@@ -82,7 +82,7 @@ def test_a_world_of_one_is_projected_gradient_descent():
 def test_log_cosh_with_half_spaces_on_an_unbalanced_graph():
     from scipy.optimize import LinearConstraint, minimize
 
-    rng = np.random.default_rng(3)
+    rng = np.random.default_rng(9)  # Two sets are active and none nearly so, which would take far longer.
     a, c = rng.normal(size=(2, 6, 3))
     b, d = 2 * rng.normal(size=6), c @ rng.normal(size=3) + rng.uniform(size=6)
     edges = [(0, 1), (1, 2), (2, 3), (3, 4), (4, 5), (5, 0), (0, 2), (0, 3), (0, 4), (1, 4)]
