@@ -151,6 +151,7 @@ def test_collectives_and_further_optimizers_work_and_nothing_leaks():
             with pytest.raises(RuntimeError, match="after this AsyDAGP ended"):
                 first.step()
             footprints.append((threading.active_count(), process.num_fds()))
+            dist.barrier()  # A peer that exited now would close one of the default group's sockets.
         assert footprints == [(1, footprints[0][1])] * 3
         return quadratic.values(y)
 
