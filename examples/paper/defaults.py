@@ -7,7 +7,7 @@ from dataclasses import astuple
 import numpy as np
 import torch
 from measure import Curve, follow, table, tune
-from problems import Logistic, Quadratic, Synthetic
+from problems import RIDGES, Logistic, Quadratic, Synthetic
 
 from torch_asydagp import Topology, analysis
 from torch_asydagp.simulation import Simulation, methods
@@ -71,7 +71,7 @@ def predicted_and_measured() -> str:
 
 def as_the_graph_grows() -> str:
     sizes, rows = [4, 8, 16, 32, 64, 128, 256], []
-    for constrained, (name, ridge) in itertools.product((False, True), (("log-cosh", 0.0), ("strongly convex", 1.0))):
+    for constrained, (name, ridge) in itertools.product((False, True), RIDGES.items()):
         rows.append([name + ", a half-space on each node" * constrained])
         for size in sizes:
             counts = []

@@ -1,6 +1,6 @@
 """The paper's experiments. Each draws on its axes and returns a table of what several seeds measured.
 
-Every method is tuned by the same search, on each problem that it is run on.
+Every method is tuned by the same search, on each synthetic problem, and for MNIST on a seed of its own.
 """
 
 import itertools

@@ -15,6 +15,8 @@ sys.path.append(str(Path(__file__).parents[1] / "mnist"))
 import digits
 import reference
 
+RIDGES = {"log-cosh": 0.0, "strongly convex": 1.0}
+
 
 class Synthetic(Problem):
     """The paper's first problem: f(x) = log cosh(<a, x> - b) on <c, x> <= d, with normal coefficients.

@@ -11,13 +11,12 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 from measure import follow
-from problems import Synthetic
+from problems import RIDGES, Synthetic
 
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 
 TOLERANCE = 1e-5
-RIDGES = {"log-cosh": 0.0, "strongly convex": 1.0}
 # With many half-spaces most draws are ill-conditioned, and would take hours on a ring. A problem's seed is
 # the first from its size upwards that a complete graph, at equal speeds, solves in 2,500 steps.
 SEEDS = {32: 43, 64: 74}

@@ -25,12 +25,12 @@ class AsySPA(Method):
     def _start(self, topology: Topology) -> np.ndarray:
         # A row is a share of x, then a share of the weight y, then the step counter.
         self._sent = np.hstack([self.x, np.ones((topology.size, 2))])
-        self._started = np.zeros(topology.size, dtype=bool)
         return self._sent[self._edges.dst]
 
     def step(self, batch: Batch, mail: Mail) -> np.ndarray:
         received = batch.sum_incoming(mail.total[batch.incoming])
-        acts = (received[:, -2] > 0) | ~self._started[batch.nodes]
+        first_turn = self._sent[batch.nodes, -1] == 1
+        acts = (received[:, -2] > 0) | first_turn
         if acts.any():
             counters = np.maximum.reduceat(mail.newest[batch.incoming, -1], batch.starts)
             self._update(batch.nodes[acts], received[acts], counters[acts])
@@ -49,4 +49,3 @@ class AsySPA(Method):
         moved = w - self.lr * np.array(owed)[:, None] * self._problem.gradients(nodes, self.x[nodes])
         self._sent[nodes, :-1] = np.hstack([moved, y]) / (1 + self._edges.out_degree[nodes, None])
         self._sent[nodes, -1] = largest + 1
-        self._started[nodes] = True
