@@ -1,10 +1,10 @@
 """Asynchronous decentralized optimization for PyTorch, with a constraint set on each rank."""
 
 from . import constraints
-from ._ending import Summary
-from ._peers import RankLostError
+from .job.ending import Summary
+from .job.notices import RankLostError
 from .optimizer import AsyDAGP
 from .topology import Topology
-from .transport.faults import Faults
+from .transport import Faults
 
 __all__ = ["AsyDAGP", "Faults", "RankLostError", "Summary", "Topology", "constraints"]

@@ -14,19 +14,20 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from . import _checkpoint, _setup
-from ._checks import number
-from ._ending import Summary
-from ._layout import Layout
-from ._rank import Rank
-from ._regions import find_regions, try_out
-from ._stepper import Stepper
-from ._wrapped import check_wrappable
 from .constraints.base import Projection
-from .monitor import Monitor
+from .job import start
+from .job.ending import Summary
+from .job.monitor import Monitor
+from .job.rank import Rank
+from .method.rule import Gains
+from .model import checkpoint
+from .model.layout import Layout
+from .model.regions import find_regions, try_out
+from .model.stepper import Stepper
+from .model.wrapped import check_wrappable
+from .support.checks import number
 from .topology import Topology
-from .transport.faults import Faults
-from .update import Gains
+from .transport import Faults
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -96,13 +97,13 @@ class AsyDAGP(Optimizer):
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
-        options = _setup.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
-        meeting = _setup.open_meeting(process_group)
+        options = start.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
+        meeting = start.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
             inner = self._adopt(params_or_optimizer, lr)
             topology, gains = options.resolve(size)
-            shared = _setup.list_buffers(buffers)
+            shared = start.list_buffers(buffers)
             with torch.no_grad():
                 layout = Layout(self.param_groups)
                 stepper = Stepper(layout, find_regions(layout, self.param_groups, constraint), self.param_groups, inner)
@@ -113,16 +114,16 @@ class AsyDAGP(Optimizer):
             if meeting is not None:
                 meeting.compare({}, error=error)
             raise
-        peers, rejoined = None, False
+        exchange, rejoined = None, False
         if meeting is not None:
             try:
                 with torch.no_grad():
-                    peers, rejoined = _setup.connect(meeting, options, topology, gains, stepper, shared)
+                    exchange, rejoined = start.connect(meeting, options, topology, gains, stepper, shared)
             except BaseException:
                 monitor.close()
                 raise
         self._topology, self._stepper = topology, stepper
-        self._rank = Rank(rank, size, stepper, gains, peers, monitor, shared, rejoined=rejoined)
+        self._rank = Rank(rank, size, stepper, gains, exchange, monitor, shared, rejoined=rejoined)
         weakref.finalize(self, self._rank.abandon)
 
     @property
@@ -203,7 +204,7 @@ class AsyDAGP(Optimizer):
         result = self._pack_groups() if wrapped is None else wrapped.inner.state_dict()
         for group in result["param_groups"]:
             group.pop("constraint", None)
-        result["format_version"] = _checkpoint.FORMAT_VERSION
+        result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
@@ -213,7 +214,7 @@ class AsyDAGP(Optimizer):
         """Load a rank's state, from any step and any graph. If it does not fit, raise and change nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        _checkpoint.validate(state_dict, self._stepper, self.param_groups)
+        checkpoint.validate(state_dict, self._stepper, self.param_groups)
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
         if (wrapped := self._stepper.wrapped) is not None:
@@ -261,7 +262,7 @@ class AsyDAGP(Optimizer):
         return source
 
     def _pack_groups(self) -> dict[str, Any]:
-        groups, start = [], 0
+        groups, first = [], 0
         for group in self.param_groups:
-            groups.append({**group, "params": list(range(start, start := start + len(group["params"])))})
+            groups.append({**group, "params": list(range(first, first := first + len(group["params"])))})
         return {"state": {}, "param_groups": groups}

@@ -1,11 +1,11 @@
 """Predicting convergence, and choosing the gains and the step size."""
 
-from ..update import Gains
+from ..method.linear import spectral_gap
+from ..method.rule import Gains
+from ..method.tuning import choose_gains, convergence_factor
 from .drawing import draw
-from .linear import spectral_gap
 from .smoothness import estimate_lr, estimate_smoothness
 from .theory import LQPEP
-from .tuning import choose_gains, convergence_factor
 
 __all__ = [
     "LQPEP",

@@ -2,11 +2,11 @@
 
 import argparse
 
+from ..method.linear import spectral_gap
+from ..method.rule import GAIN_RANGES
+from ..method.tuning import choose_gains, convergence_factor, predicted_factors
 from ..topology import Topology, default_topology
-from ..update import GAIN_RANGES
 from .drawing import draw
-from .linear import spectral_gap
-from .tuning import choose_gains, convergence_factor, predicted_factors
 
 _GRAPHS = {
     "default": default_topology,

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import torch
 from torch import Tensor
 
-from .._checks import integer
+from ..support.checks import integer
 
 
 def estimate_smoothness(loss: Callable[[], Tensor], params: Iterable[Tensor], iterations: int = 50) -> float:

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._checks import integer, number
+from ..method.rule import Gains
+from ..support.checks import integer, number
 from ..topology import Topology
-from ..update import Gains
 
 Trace = Iterable[tuple[int, int, int, int]]  # (src, dst, sent, read), as `Simulation.trace` records it.
 _LARGEST_SYSTEM = 6000

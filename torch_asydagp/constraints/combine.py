@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._checks import integer, number
+from ..support.checks import integer, number
 from .base import ConvexSet, Projection, as_set, at_least_single, shaped_like
 
 

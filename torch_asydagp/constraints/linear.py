@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import number
+from ..support.checks import number
 from .base import Constant, VectorSet, as_data
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._regions import project_all
-from ._stepper import Stepper
-from .transport.agreement import Lead, Message
+from ..model.regions import project_all
+from ..model.stepper import Stepper
+from ..transport import Lead, Message
 
 _MOST_ROUNDS = 3000
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).

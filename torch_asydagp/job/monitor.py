@@ -6,9 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
-from ._checks import number
-from ._peers import Peers
-from ._stepper import Stepper
+from ..model.stepper import Stepper
+from ..support.checks import number
 
 _RATE_WINDOW_SECONDS = 0.5
 
@@ -39,27 +38,15 @@ class Monitor:
         early = not self._count & (self._count - 1)
         return self._writer is not None and (early or now - self._logged_at >= self._interval)
 
-    def collect(self, steps: int, stepper: Stepper, peers: Peers | None) -> dict[str, float]:
+    def collect(self, steps: int, stepper: Stepper) -> dict[str, float]:
         since, count = self._marks[0] if self._marks else (0.0, 0)
-        values = {
+        return {
             "steps": steps,
             "steps_per_second": (self._count - count) / max(self._stepped_at - since, 1e-9),
             **stepper.residuals._asdict(),
             "projection_distance": stepper.projection_distance(),
             "live_ranks": 1,
         }
-        if peers is None:
-            return values
-        mesh = peers.mesh
-        with mesh.lock:
-            values["live_ranks"] = len(mesh.view.membership.present)
-            for peer in mesh.view.graph.pred[mesh.rank]:
-                values[f"staleness/from_{peer}"] = max(0, steps - 1 - peers.heard_at.get(peer, steps))
-            for way, streams in (("from", mesh.inboxes), ("to", mesh.outboxes)):
-                for peer, stream in streams.items():
-                    values[f"messages/{way}_{peer}"] = stream.messages
-                    values[f"bytes/{way}_{peer}"] = stream.messages * mesh.format.packet_bytes
-        return values
 
     def log(self, values: dict[str, float]) -> None:
         step = int(values["steps"])

@@ -9,17 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checkpoint
-from ._checks import name_ranks
-from ._ending import Ending, Summary
-from ._layout import is_finite
-from ._peers import Peers
-from ._stepper import DIVERGENCE_ADVICE, Groups, Stepper
-from ._stopping import Loop
+from ..method.rule import Gains, StepGains
+from ..model import checkpoint
+from ..model.layout import is_finite
+from ..model.stepper import DIVERGENCE_ADVICE, Groups, Stepper
+from ..support.checks import name_ranks
+from ..transport import Message, Phase, Transport
+from .ending import Ending, Summary
+from .exchange import Exchange
+from .loops import Loop
 from .monitor import Monitor
-from .transport.agreement import Agreement, Message
-from .transport.roster import Phase
-from .update import Gains, StepGains
 
 _MEASURE_EVERY = 10
 _NO_TRACKING = StepGains(0.0, 0.0, 0.0, 0.0)
@@ -33,14 +32,14 @@ class Rank:
         size: int,
         stepper: Stepper,
         gains: Gains,
-        peers: Peers | None,
+        exchange: Exchange | None,
         monitor: Monitor,
         buffers: list[Tensor],
         *,
         rejoined: bool,
     ) -> None:
         self.rank, self.steps = rank, 0
-        self._size, self._stepper, self._gains, self._peers = size, stepper, gains, peers
+        self._size, self._stepper, self._gains, self._exchange = size, stepper, gains, exchange
         self._monitor, self._buffers = monitor, buffers
         self._keeps_given_model = rejoined  # Until the first step, x overrules whatever the user loads.
         self._loop: Loop | None = None
@@ -54,20 +53,20 @@ class Rank:
 
     @property
     def gains(self) -> Gains:
-        return self._gains if self._peers is None else self._peers.gains
+        return self._gains if self._exchange is None else self._exchange.policy.gains
 
     @torch.no_grad()
     def step(self, groups: Groups) -> None:
         self._require_open("step")
-        stepper, peers, loop = self._stepper, self._peers, self._loop
+        stepper, exchange, loop = self._stepper, self._exchange, self._loop
         stepper.check_gradients()
         logs = self._monitor.begin_step()
         watched = loop is not None and loop.tol is not None
         measure = logs or watched or not self.steps % _MEASURE_EVERY or not self._has_stepped
-        if peers is None:
+        if exchange is None:
             stepper.step(groups, [], _NO_TRACKING, measure=measure)
         else:
-            self._step_with(peers, groups, measure)
+            self._step_with(exchange, groups, measure)
         self.steps += 1
         self._has_stepped = True
         if loop is not None and watched:
@@ -76,29 +75,26 @@ class Rank:
         if logs:
             self._monitor.log(self.stats())
 
-    def _step_with(self, peers: Peers, groups: Groups, measure: bool) -> None:
+    def _step_with(self, exchange: Exchange, groups: Groups, measure: bool) -> None:
         stepper = self._stepper
-        peers.pace()
-        peers.follow()
-        stepper.damp(peers.damping)
-        if self._restore_given_model() or (peers.is_behind and self._catch_up(peers)):
+        exchange.pace()
+        exchange.follow()
+        stepper.damp(exchange.damping)
+        if self._restore_given_model() or (exchange.transport.is_behind and self._catch_up(exchange.transport)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not self._has_stepped:
             stepper.gather()
-        try:
-            heard = peers.listen(stepper.state, self.steps)
+        with exchange.step(stepper.state, self.steps) as (heard, gains):
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, peers.step_gains(), measure=measure)
-        finally:
-            peers.release()
-        peers.send(stepper.state)
+            stepper.step(groups, heard, gains, measure=measure)
 
-    def _catch_up(self, peers: Peers) -> bool:
-        if caught_up := peers.catch_up(self._stepper.state):
+    def _catch_up(self, transport: Transport) -> bool:
+        if (model := transport.catch_up()) is not None:
+            self._stepper.state.x.copy_(model[0])
             self._stepper.scatter()
-        return caught_up
+        return model is not None
 
     def _restore_given_model(self) -> bool:
         """After a rejoin, undo the loading of an older checkpoint's parameters."""
@@ -120,7 +116,7 @@ class Rank:
 
     def loop(self, n: int | None, seconds: float | None, tol: float | None) -> Iterator[int]:
         self._require_open("steps")
-        loop = Loop(self._peers, self._loops + 1, n, seconds, tol)
+        loop = Loop(self._exchange, self._loops + 1, n, seconds, tol)
         self._loops += 1
         if n and n <= min(self._longest_loop, self.steps):
             warnings.warn(
@@ -148,17 +144,18 @@ class Rank:
     def stats(self) -> dict[str, float]:
         if self._last_stats is not None:
             return dict(self._last_stats)
-        return self._monitor.collect(self.steps, self._stepper, self._peers)
+        own = self._monitor.collect(self.steps, self._stepper)
+        return own if self._exchange is None else own | self._exchange.stats(self.steps)
 
     def save(self) -> dict[str, Any]:
-        return _checkpoint.save(self._stepper, self.rank, self._size, self.steps)
+        return checkpoint.save(self._stepper, self.rank, self._size, self.steps)
 
     @torch.no_grad()
     def restore(self, saved: Mapping[str, Any]) -> None:
         own = saved["rank"] == self.rank
-        _checkpoint.restore(saved, self._stepper, trackers=own, master=not self._keeps_given_model)
+        checkpoint.restore(saved, self._stepper, trackers=own, master=not self._keeps_given_model)
         self._alone = False
-        if self._peers is None and saved["world_size"] > 1:
+        if self._exchange is None and saved["world_size"] > 1:
             self._stepper.reset_trackers()
         self.steps = saved["steps"]
         if not own:
@@ -192,38 +189,45 @@ class Rank:
         return self._summary
 
     def _agree(self) -> Summary:
-        stepper, peers = self._stepper, self._peers
+        stepper, exchange = self._stepper, self._exchange
         self._restore_given_model()
         stepper.check_parameters()
         if any(not is_finite(buffer) and buffer.isnan().any() for buffer in self._buffers):
             raise FloatingPointError("a buffer holds NaN; nothing was sent")
         stepper.gather()
         self._monitor.log(self.stats())
-        counts = self._has_stepped and not (peers is not None and peers.is_behind)
+        counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
         ending = Ending(stepper, self._buffers, self.steps, counts=counts)
         verdict: Message
-        if peers is None:
+        if exchange is None:
             verdict = ending.alone()
         else:
-            peers.mesh.announce("phase", Phase.FINISHING)
+            exchange.transport.begin_finishing()
             if not self._has_stepped:
-                self._relay(peers)
-            verdict = Agreement(peers.mesh, ending.own, ending.lead, ending.answer).run(peers.report)
+                self._relay(exchange)
+            verdict = exchange.transport.agree(ending.own, ending.lead, ending.answer, exchange.notices.report)
         return ending.accept(verdict, self._size)
 
-    def _relay(self, peers: Peers) -> None:
+    def _relay(self, exchange: Exchange) -> None:
         """A rank that stops holds the model where it left it. One that never began must not."""
+        transport = exchange.transport
+
+        def all_finishing() -> bool:
+            phases = transport.phases()
+            return all(phases[rank] >= Phase.FINISHING for rank in transport.view.membership.present)
+
+        def can_go_on() -> bool:
+            exchange.notices.report()
+            return exchange.has_news() or all_finishing()
+
         while True:
-            peers.mesh.wait_until(lambda: peers.has_any_news() or peers.all_finishing())
-            peers.follow()
-            if peers.all_finishing():
+            transport.wait_until(can_go_on)
+            exchange.follow()
+            if all_finishing():
                 return
-            self._stepper.damp(peers.damping)
-            try:
-                self._stepper.relay(peers.listen(self._stepper.state, 0), peers.step_gains())
-            finally:
-                peers.release()
-            peers.send(self._stepper.state)
+            self._stepper.damp(exchange.damping)
+            with exchange.step(self._stepper.state, 0) as (heard, gains):
+                self._stepper.relay(heard, gains)
 
     def release(self, *, failed: bool) -> None:
         """Let go of the links without waiting for anyone."""
@@ -239,8 +243,8 @@ class Rank:
             return
         self._last_stats = self.stats()
         try:
-            if self._peers is not None:
-                self._peers.mesh.close(phase)
+            if self._exchange is not None:
+                self._exchange.transport.close(phase)
         finally:
             self._monitor.close()
 

@@ -9,19 +9,17 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._checks import choice, number
-from ._layout import describe
-from ._peers import Peers
-from ._stepper import Stepper
-from .analysis.tuning import complete_gains
-from .topology import Topology, default_topology
-from .transport.faults import Faults
-from .transport.handshake import Meeting
-from .transport.joining import join
-from .transport.mesh import Mesh
-from .transport.roster import Phase
-from .transport.streams import Format
-from .update import Gains
+from ..method.policy import Policy
+from ..method.rule import Gains
+from ..method.tuning import complete_gains
+from ..model.layout import describe
+from ..model.stepper import Stepper
+from ..support.checks import choice, number
+from ..topology import Topology, default_topology
+from ..transport import Faults, Format, Meeting, Phase, Transport
+from .exchange import Exchange
+from .notices import Notices
+from .pacing import Pacer
 
 
 @dataclass(frozen=True)
@@ -95,14 +93,14 @@ def list_buffers(buffers: Iterable[Tensor] | None) -> list[Tensor]:
 
 def connect(
     meeting: Meeting, options: Options, topology: Topology, gains: Gains, stepper: Stepper, buffers: list[Tensor]
-) -> tuple[Peers, bool]:
+) -> tuple[Exchange, bool]:
     """Compare settings, make the links and share the model. Also return whether this rank rejoined."""
     layout = stepper.layout
     settings = {**options.shared(topology), **layout.settings}
     settings.update({f"buffer {index}": describe(buffer) for index, buffer in enumerate(buffers)})
     # Rank 0's gains, in case another CPU rounds the search differently.
     gains = Gains(*meeting.compare(settings, list(map(float, astuple(gains)))))
-    mesh = Mesh(
+    transport = Transport(
         meeting,
         topology.to_networkx(),
         Format(layout.length, layout.dtype, options.messages == "mean", options.compress),
@@ -111,18 +109,12 @@ def connect(
         lost_after=float(options.lost_after),
     )
     try:
-        rejoined = join(mesh, share_model=options.init_sync)
+        rejoined = transport.join(share_model=options.init_sync)
         stepper.scatter()
-        peers = Peers(
-            mesh,
-            gains,
-            options.gains,
-            adaptive=stepper.is_adaptive,
-            constrained=bool(stepper.regions),
-            pace=float(options.pace),
-            raise_on_loss=options.on_lost == "raise",
-        )
+        policy = Policy(topology, gains, options.gains, adaptive=stepper.is_adaptive, constrained=bool(stepper.regions))
+        notices = Notices(transport, raise_on_loss=options.on_lost == "raise")
+        exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
     except BaseException:
-        mesh.close(Phase.FAILED)
+        transport.close(Phase.FAILED)
         raise
-    return peers, rejoined
+    return exchange, rejoined

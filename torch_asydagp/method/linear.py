@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..topology import Topology
-from ..update import SELF_WEIGHT, fading
+from ..topology import SELF_WEIGHT, Topology
+from .fading import fading
 
 _X, _G, _H, _P, _A, _B = np.eye(6)
 

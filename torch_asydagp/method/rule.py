@@ -15,18 +15,14 @@ The first two are elementwise, so a caller may apply them to one slice of the ve
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import number
+from ..support.checks import number
+from ..topology import SELF_WEIGHT
 
-SELF_WEIGHT = 0.5
-"""W[v,v] and Q[v,v]. The rest of each row of W and each column of Q shares its negative equally."""
-
-FADED_STEPS = 10
 Scale = float | Tensor  # The simulator stacks many ranks, with a column of values for them.
 
 GAIN_RANGES = {"rho": "(0, 1]", "alpha": "(0, 1]", "gamma": "[0, 1)", "eta": "(0, 2]"}
@@ -84,15 +80,6 @@ def inflow(p: Tensor, heard: Sequence[Heard], out: Tensor) -> Tensor:
     for neighbor in heard:
         out.add_(neighbor.b, alpha=neighbor.q)
     return out
-
-
-def fading(steps_in_round: Any) -> Any:
-    """Return the factor on rho for a rank that has taken this many steps since it heard from everyone.
-
-    While a straggler is silent, an active constraint winds g up at every step, and the straggler then
-    overshoots. These factors sum to under FADED_STEPS, however long the silence. No fixed point moves.
-    """
-    return np.minimum(1.0, (FADED_STEPS / 2 / steps_in_round) ** 2)
 
 
 def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:

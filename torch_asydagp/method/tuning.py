@@ -9,10 +9,11 @@ from dataclasses import astuple, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import integer, number
+from ..support.checks import integer, number
 from ..topology import Topology
-from ..update import FADED_STEPS, GAIN_RANGES, Gains
+from .fading import FADED_STEPS
 from .linear import exact_factor, hub_damping, influence, modal_factors, modes, straggler_factors
+from .rule import GAIN_RANGES, Gains
 
 # Curvatures are lr f''. lr = 0.5 / L keeps them under 0.5; None is an active constraint.
 _USUAL_CURVATURES = (0.02, 0.5)

@@ -1,7 +1,7 @@
 """The checkpoint format: torch's `state` and `param_groups`, with `format_version` and `asydagp` beside them.
 
 Every released version must keep loading. To change the format, raise the version, convert older ones in
-`validate`, and add a file of the new version to tests/checkpoints.
+`validate`, and add a file of the new version to tests/model/checkpoints.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._layout import is_finite
-from ._stepper import Stepper
+from .layout import is_finite
+from .stepper import Stepper
 
 FORMAT_VERSION = 1
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._memory import cpu_zeros
+from ..support.memory import cpu_zeros
 
 _TILE = 1 << 17  # Values updated together: few enough to stay in the cache from one operation to the next.
 

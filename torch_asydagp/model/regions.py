@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._layout import Entry, Layout, is_finite
-from .constraints.base import Projection, as_set
-from .constraints.combine import Intersection
+from ..constraints.base import Projection, as_set
+from ..constraints.combine import Intersection
+from .layout import Entry, Layout, is_finite
 
 
 class Region(NamedTuple):

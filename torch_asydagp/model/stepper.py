@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import update
-from ._checks import number
-from ._layout import Layout, absorb, is_finite
-from ._regions import Region
-from ._tile import Tile
-from ._wrapped import Wrapped, decay_rate
-from .update import Heard, State, StepGains
+from ..method import rule
+from ..method.rule import Heard, State, StepGains
+from ..support.checks import number
+from .layout import Layout, absorb, is_finite
+from .regions import Region
+from .tile import Tile
+from .wrapped import Wrapped, decay_rate
 
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
 DIVERGENCE_ADVICE = (
@@ -64,7 +64,7 @@ class Stepper:
             if measure:
                 squares.append(_squared_residuals(state, error, near, gains, tile.scratch))
             if heard:
-                update.track(state, error, near, gains, tile.scratch)
+                rule.track(state, error, near, gains, tile.scratch)
             if state.n is not None:
                 tile.work.add_(state.n)
             if wrapped is None:
@@ -85,7 +85,7 @@ class Stepper:
         self.norm = 0.0
         for tile in self._tiles:
             near = tile.select(heard)
-            update.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
+            rule.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
             if tile.state.n is not None:
                 tile.work.add_(tile.state.n)
             self._move(tile, -self.peak_lrs[tile.group], near)
@@ -166,7 +166,7 @@ class Stepper:
 
     def _move(self, tile: Tile, length: float, heard: Sequence[Heard]) -> None:
         """Move the tile along its `work`. Unless a projection is to come, store it while it is in the cache."""
-        update.move(tile.state, tile.work, length * self._damping, heard, self._references[tile.group])
+        rule.move(tile.state, tile.work, length * self._damping, heard, self._references[tile.group])
         self.norm = math.hypot(self.norm, math.sqrt(torch.dot(tile.state.x, tile.state.x)))
         if not self.norm < _DIVERGED_NORM:
             self.check_parameters()
@@ -177,11 +177,11 @@ class Stepper:
         if not self.regions:
             tile.store()
 
-    def _project(self, rho: update.Scale) -> None:
+    def _project(self, rho: rule.Scale) -> None:
         if not self.regions:
             return
         for region, state in zip(self.regions, self._region_states, strict=True):
-            update.project(state, region.project, self._references[region.groups[0]], rho)
+            rule.project(state, region.project, self._references[region.groups[0]], rho)
             if not is_finite(state.x):
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
@@ -203,7 +203,7 @@ def _squared_residuals(
     state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, gap: Tensor
 ) -> tuple[float, float]:
     """Measure x against the neighbours' mean, and grad f + n against a share that sums to zero over ranks."""
-    torch.add(error, update.inflow(state.p, heard, gap), alpha=1 / (gains.gamma - 1), out=gap).add_(state.g)
+    torch.add(error, rule.inflow(state.p, heard, gap), alpha=1 / (gains.gamma - 1), out=gap).add_(state.g)
     if state.n is not None:
         gap.add_(state.n)
     stationarity = torch.dot(gap, gap).item()

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._layout import Piece, absorb
-from ._wrapped import Wrapped
-from .update import Heard, State
+from ..method.rule import Heard, State
+from .layout import Piece, absorb
+from .wrapped import Wrapped
 
 
 class Tile:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
-from ._layout import Layout, Piece
+from .layout import Layout, Piece
 
 # Those whose weight decay is known: a term in the gradient, or for the Adam family optionally decoupled.
 _KNOWN_DECAY = (

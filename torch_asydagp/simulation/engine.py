@@ -7,7 +7,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from .._checks import integer, number
+from ..support.checks import integer, number
 from ..topology import Topology
 from .mail import Batch, Edges, Mail
 from .methods import Method

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._checks import number
+from ..support.checks import number
 
 Sampler = Callable[[np.random.Generator, np.ndarray, np.ndarray], ArrayLike]
 

@@ -10,9 +10,11 @@ from collections.abc import Iterable
 import networkx as nx
 import numpy as np
 
-from ._checks import integer, name_ranks, number
-from ._edge_list import read_edges
-from .update import SELF_WEIGHT
+from ..support.checks import integer, name_ranks, number
+from .edge_list import read_edges
+
+SELF_WEIGHT = 0.5
+"""W[v,v] and Q[v,v]. The rest of each row of W and each column of Q shares its negative equally."""
 
 _RANDOM_DRAWS = 1000
 

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import networkx as nx
 from torch import Tensor
 
+from .links.parcel import Parcel
+from .membership.roster import Phase
 from .mesh import Mesh
-from .parcel import Parcel
-from .roster import Phase
 
 _FLOOD_AFTER_SECONDS = 0.5
 

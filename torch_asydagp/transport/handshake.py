@@ -9,7 +9,7 @@ from typing import Any
 
 import torch.distributed as dist
 
-from .._checks import name_ranks
+from ..support.checks import name_ranks
 
 PROTOCOL = 1
 _LINGER_SECONDS = 5.0

@@ -1,9 +1,9 @@
 """Getting the model from a neighbour: at the start of a job, after a restart, and after an absence."""
 
-from .._checks import name_ranks
+from ..support.checks import name_ranks
+from .links.parcel import Parcel
+from .membership.roster import Phase
 from .mesh import Mesh
-from .parcel import Parcel
-from .roster import Phase
 
 
 class ModelRequest:

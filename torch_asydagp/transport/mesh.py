@@ -13,15 +13,15 @@ from collections.abc import Callable, Sequence
 import networkx as nx
 from torch import Tensor
 
-from .dialer import Dialer
-from .faults import Faults
 from .handshake import Meeting
-from .link import Link
-from .parcel import Parcel
-from .roster import Phase, Roster
-from .streams import Format, Inbox, Outbox
-from .view import View, repaired
-from .wire import CONTROL
+from .links.dialer import Dialer
+from .links.faults import Faults
+from .links.link import Link
+from .links.parcel import Parcel
+from .links.streams import Format, Inbox, Outbox
+from .links.wire import CONTROL
+from .membership.roster import Phase, Roster
+from .membership.view import View, repaired
 
 _TICK_SECONDS = 0.02
 _LONGEST_BEAT = 0.25

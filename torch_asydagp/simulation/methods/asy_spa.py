@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._checks import number
+from ...support.checks import number
 from ...topology import Topology
 from ..mail import Batch, Mail
 from .base import Method

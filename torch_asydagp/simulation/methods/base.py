@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..._checks import number
+from ...support.checks import number
 from ...topology import Topology
 from ..mail import Batch, Edges, Mail
 from ..problem import Problem

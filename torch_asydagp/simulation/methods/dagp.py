@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from ..._checks import number
-from ...topology import Topology
-from ...update import SELF_WEIGHT
+from ...support.checks import number
+from ...topology import SELF_WEIGHT, Topology
 from ..mail import Batch, Mail
 from .base import Method
 

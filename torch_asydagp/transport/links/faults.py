@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._checks import integer, number
+from ...support.checks import integer, number
 
 _MOST_DELAYED = 1024
 _MOST_DELAYED_BYTES = 64 << 20

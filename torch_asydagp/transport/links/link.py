@@ -1,27 +1,38 @@
 """The reliable traffic on a wire: control frames, acknowledgements and parcels.
 
 A frame is five int64 (the packets taken on each channel, then the two sizes of a parcel that follows, or
-zeros) and the sender's roster. Frames go both ways, whichever way updates do, and `Faults` spares them.
+zeros) and the sender's gossip. Frames go both ways, whichever way updates do, and `Faults` spares them.
 """
 
 import struct
 from collections import deque
+from typing import Protocol
 
 from .parcel import Parcel
-from .roster import Roster
 from .wire import CHANNELS, CONTROL, PARCEL, Packet, Wire
 
 _HEADER = struct.Struct("<5q")
 _FRAME_WINDOW = 6
 
 
+class Gossip(Protocol):
+    """What every frame carries for the layer above, in a fixed number of bytes."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def dump(self) -> bytes: ...
+
+    def merge(self, dumped: memoryview, peer: int) -> None: ...
+
+
 class Link:
-    def __init__(self, wire: Wire, roster: Roster, peer: int) -> None:
+    def __init__(self, wire: Wire, gossip: Gossip, peer: int) -> None:
         self.wire = wire
         self.silence = 0.0
         self.parcels: dict[str, Parcel] = {}  # The last one received of each kind.
-        self._roster, self._peer = roster, peer
-        self._frame_size = _HEADER.size + roster.rows.nbytes
+        self._gossip, self._peer = gossip, peer
+        self._frame_size = _HEADER.size + gossip.nbytes
         self._reported = list(wire.received)
         self._expected: deque[Parcel] = deque()
         self._offered: dict[str, int] = {}
@@ -62,7 +73,7 @@ class Link:
     def _send_frame(self, tensor_bytes: int, label_bytes: int) -> None:
         frame = Packet(self._frame_size)
         self._reported = list(self.wire.received)
-        frame.raw[:-1] = _HEADER.pack(*self._reported, tensor_bytes, label_bytes) + self._roster.dump()
+        frame.raw[:-1] = _HEADER.pack(*self._reported, tensor_bytes, label_bytes) + self._gossip.dump()
         self.wire.send(CONTROL, frame)
 
     def _read(self, frame: Packet) -> None:
@@ -73,5 +84,5 @@ class Link:
             self._expected.append(Parcel(tensor_bytes, label_bytes))
             self.wire.post(PARCEL, self._expected[-1].packet)
         self.silence = 0.0
-        self._roster.merge(frame.raw[_HEADER.size : -1], self._peer)
+        self._gossip.merge(frame.raw[_HEADER.size : -1], self._peer)
         self.wire.owes_answer |= self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2

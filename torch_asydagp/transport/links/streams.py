@@ -18,7 +18,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._memory import cpu_zeros
+from ...support.memory import cpu_zeros
 from .faults import Faults, FaultyPath, Update
 from .wire import UPDATE, Packet, Wire
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .._memory import cpu_zeros
+from ...support.memory import cpu_zeros
 
 CONTROL, UPDATE, PARCEL = CHANNELS = range(3)
 CONNECT_SECONDS = 5.0

@@ -44,6 +44,10 @@ class Roster:
         self._version[rank], self.phase[rank] = incarnation * _INCARNATION, Phase.JOINING
         self._silence = np.zeros(size)
 
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes
+
     def announce(self, field: str, value: int | np.ndarray) -> None:
         """Change this rank's row, and have it passed on at once."""
         self.rows[field][self.rank] = value

@@ -1,0 +1,1 @@
+"""A rank among the others: its start, steps, loops, ending and monitoring."""

@@ -1,0 +1,63 @@
+"""Telling the user, once each, what has become of the other ranks."""
+
+import warnings
+
+from ..support.checks import name_ranks
+from ..transport import Phase, Transport
+
+
+class RankLostError(RuntimeError):
+    """Raised with `on_lost="raise"`. `ranks` holds the ranks that are gone."""
+
+    ranks: tuple[int, ...] = ()
+
+
+class Notices:
+    def __init__(self, transport: Transport, *, raise_on_loss: bool) -> None:
+        self._transport, self._raise_on_loss = transport, raise_on_loss
+        self._away: frozenset[int] = frozenset()
+        self._exited: frozenset[int] = frozenset()
+        self._cut: frozenset[tuple[int, int]] = frozenset()
+        self._distrusted: set[int] = set()
+
+    def report(self) -> None:
+        present, exited, cut = self._transport.view.membership
+        size, rank = self._transport.size, self._transport.rank
+        if len(present) == size and not (cut or self._cut):
+            self._away = self._exited = frozenset()
+            return
+        away = frozenset(range(size)) - present - exited
+        if away and self._raise_on_loss:
+            error = RankLostError(f"rank {rank} lost {self._describe(away)}, and on_lost='raise'")
+            error.ranks = tuple(sorted(away))
+            raise error
+        lost, gone, severed = away - self._away, exited - self._exited, cut - self._cut
+        self._away, self._exited, self._cut = away, exited, cut
+        if lost:
+            _warn(
+                f"rank {rank} lost {self._describe(lost)}. A lost rank's data and constraint no longer count, "
+                f"unless it comes back. Training goes on with {name_ranks(present)}"
+            )
+        if gone:
+            _warn(
+                f"{name_ranks(gone)} exited without finish(). Its last parameters hold the model in place, "
+                "and it takes no part in the final agreement"
+            )
+        if unreachable := [b for a, b in severed if a == rank]:
+            _warn(f"rank {rank} cannot connect to {name_ranks(unreachable)}; updates go round another way")
+
+    def report_corrupt(self, peer: int) -> None:
+        if peer not in self._distrusted:
+            self._distrusted.add(peer)
+            _warn(f"rank {self._transport.rank} discarded an update from rank {peer} that held NaN or infinite values")
+
+    def _describe(self, ranks: frozenset[int]) -> str:
+        phases = self._transport.phases()
+        silent = f"silent for {self._transport.lost_after:g} s"
+        return ", ".join(
+            f"rank {rank} ({'it failed' if phases[rank] == Phase.FAILED else silent})" for rank in sorted(ranks)
+        )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

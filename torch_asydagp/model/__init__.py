@@ -1,0 +1,1 @@
+"""One model as one vector: its layout, tiles, regions, wrapped optimizer and checkpoint."""

@@ -1,0 +1,1 @@
+"""Argument checks and allocation, for every other folder."""

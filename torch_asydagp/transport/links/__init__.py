@@ -1,0 +1,1 @@
+"""Bytes between two ranks: wires, frames and streams of updates. It does not know who is in the job."""

@@ -1,0 +1,1 @@
+"""Who is in the job, and the graph that follows from it. It sends nothing itself."""
