@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test bench paper soak
+.PHONY: demo check test lint bench paper soak
 
 demo: .venv/examples.installed
 	launch/local.sh examples/mnist/logistic.py --logdir runs/demo/unconstrained
@@ -10,20 +10,26 @@ demo: .venv/examples.installed
 	@echo
 	@echo "To see the charts, run  $(BIN)/tensorboard --logdir runs/demo  and open http://localhost:6006"
 
-test: .venv/test.installed
+check: lint
+	$(BIN)/pytest -m "not processes"
+
+test: lint
 	$(BIN)/pytest
+
+lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/bench.installed
-	$(BIN)/python benchmarks/run.py
+	$(BIN)/python -m benchmarks.run
 
 paper: .venv/examples.installed
-	$(BIN)/python examples/paper/run.py
+	$(BIN)/python -m examples.paper.run
 
 soak: .venv/test.installed
-	$(BIN)/python tests/soak.py
+	$(BIN)/python -m tests.soak
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -4,11 +4,10 @@ import argparse
 import statistics
 from typing import Any
 
-import ranks
-
-import network  # isort: skip  # `ranks` puts the examples on the path.
-from contenders import CONTENDERS
-from workloads import Network
+from benchmarks import ranks
+from benchmarks.contenders import CONTENDERS
+from benchmarks.workloads import Network
+from examples.mnist import network
 
 
 def train(rank: int, name: str, seed: int, options: dict[str, Any], steps: int, lr: float) -> tuple[float, float]:

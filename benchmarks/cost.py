@@ -7,11 +7,11 @@ import tempfile
 import time
 
 import psutil
-import ranks
 import torch
 import torch.distributed as dist
-from workloads import Flagship
 
+from benchmarks import ranks
+from benchmarks.workloads import Flagship
 from torch_asydagp import AsyDAGP
 
 TENSORS, WARM_UP = 100, 3

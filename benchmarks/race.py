@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import ranks
 import torch.distributed as dist
-from contenders import CONTENDERS
-from workloads import Flagship, Network
+
+from benchmarks import ranks
+from benchmarks.contenders import CONTENDERS
+from benchmarks.workloads import Flagship, Network
 
 METHODS = ("AsyDAGP", "DDP", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]

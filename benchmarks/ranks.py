@@ -4,15 +4,12 @@ import ctypes
 import multiprocessing
 import os
 import statistics
-import sys
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 os.environ["OMP_NUM_THREADS"] = "1"
-sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("examples/mnist", "tests")]
 
 import torch.distributed as dist
 

@@ -4,11 +4,9 @@ import argparse
 import contextlib
 import subprocess
 
-import race
-import ranks
-from workloads import Flagship
-
-from hosts import Hosts  # isort: skip  # `ranks` puts it on the path.
+from benchmarks import race, ranks
+from benchmarks.hosts import Hosts
+from benchmarks.workloads import Flagship
 
 RACE = race.Race(Flagship, race.FLAGSHIP_RATES, 20)
 ENTRANTS = {"AsyDAGP": ("AsyDAGP", {}), "AsyDAGP, compress": ("AsyDAGP", {"compress": True}), "DDP": ("DDP", {})}

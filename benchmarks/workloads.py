@@ -2,12 +2,11 @@
 
 import functools
 
-import digits
-import network
-import reference
 import torch
-from contenders import MakeOptimizer
 from torch import Tensor, nn
+
+from benchmarks.contenders import MakeOptimizer
+from examples.mnist import digits, network, reference
 
 
 class Flagship:

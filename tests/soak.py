@@ -7,8 +7,9 @@ import time
 
 import numpy as np
 import psutil
-from harness import Job
-from test_membership import GRAPHS, LOST_AFTER, Board, conclude, keep_training
+
+from tests.support.harness import Job
+from tests.transport.test_membership import GRAPHS, LOST_AFTER, Board, conclude, keep_training
 
 
 def footprint(job, rank):

@@ -6,11 +6,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-import digits
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from examples.mnist import digits
 from torch_asydagp import Faults, Summary, Topology
 
 GRAPHS = ["ring", "exponential", "complete", "star", "random"]

@@ -6,14 +6,12 @@ launch/local.sh examples/mnist/logistic.py [--constrained]
 import argparse
 import time
 
-import common
-import digits
-import reference
 import torch
-from report import Report
 from torch import nn
 from torch.nn.functional import logsigmoid
 
+from examples.mnist import common, digits, reference
+from examples.mnist.report import Report
 from torch_asydagp import AsyDAGP
 
 TOLERANCES = {"float64": 1e-8, "float32": 1e-5}

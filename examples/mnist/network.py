@@ -6,13 +6,12 @@ launch/local.sh examples/mnist/network.py
 import argparse
 import time
 
-import common
-import digits
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from examples.mnist import common, digits
 from torch_asydagp import AsyDAGP
 
 STEPS, BATCH_SIZE, LR = 1500, 32, 5e-3

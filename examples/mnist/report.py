@@ -4,14 +4,12 @@ import argparse
 import time
 from collections.abc import Iterable, Iterator, Sequence
 
-import common
-import digits
-import reference
 import torch
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
+from examples.mnist import common, digits, reference
 from torch_asydagp import AsyDAGP, analysis
 
 LOG_EVERY = 25

@@ -6,9 +6,9 @@ from dataclasses import astuple
 
 import numpy as np
 import torch
-from measure import Curve, follow, table, tune
-from problems import RIDGES, Logistic, Quadratic, Synthetic
 
+from examples.paper.measure import Curve, follow, table, tune
+from examples.paper.problems import RIDGES, Logistic, Quadratic, Synthetic
 from torch_asydagp import Topology, analysis
 from torch_asydagp.simulation import Simulation, methods
 

@@ -10,9 +10,9 @@ from typing import Any
 import networkx as nx
 import numpy as np
 from matplotlib.axes import Axes
-from measure import Curve, follow, spread, summarise, table, tune
-from problems import Logistic, Synthetic
 
+from examples.paper.measure import Curve, follow, spread, summarise, table, tune
+from examples.paper.problems import Logistic, Synthetic
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 

@@ -1,19 +1,13 @@
 """The test problems, batched over nodes for speed, each with its optimum from a central solver."""
 
-import sys
-from pathlib import Path
-
 import numpy as np
 import torch
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from examples.mnist import digits, reference
 from torch_asydagp.constraints import HalfSpace
 from torch_asydagp.simulation import Problem
-
-sys.path.append(str(Path(__file__).parents[1] / "mnist"))
-import digits
-import reference
 
 RIDGES = {"log-cosh": 0.0, "strongly convex": 1.0}
 

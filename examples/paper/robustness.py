@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
-from measure import follow
-from problems import RIDGES, Synthetic
 
+from examples.paper.measure import follow
+from examples.paper.problems import RIDGES, Synthetic
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 

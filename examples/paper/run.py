@@ -3,9 +3,10 @@
 import argparse
 from pathlib import Path
 
-import experiments
 import torch
 from matplotlib.figure import Figure
+
+from examples.paper import experiments
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

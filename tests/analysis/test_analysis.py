@@ -1,15 +1,15 @@
 import warnings
 
-import defaults
 import numpy as np
 import pytest
 import torch
-from measure import follow
-from problems import Logistic, Quadratic
 
+from examples.paper import defaults
+from examples.paper.measure import follow
+from examples.paper.problems import Logistic, Quadratic
 from torch_asydagp import AsyDAGP, Topology, analysis, constraints
-from torch_asydagp.analysis import linear
 from torch_asydagp.analysis.__main__ import main
+from torch_asydagp.method import linear
 from torch_asydagp.simulation import Network, Simulation, methods
 
 pytestmark = pytest.mark.filterwarnings("ignore:Gains.*predicted to diverge")

@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 import pytest
-from problems import Quadratic
 
+from examples.paper.problems import Quadratic
 from torch_asydagp import Topology, constraints
 from torch_asydagp.analysis import LQPEP, Gains
 from torch_asydagp.simulation import Network, Simulation, methods

@@ -4,14 +4,14 @@ import re
 import struct
 import time
 
-import digits
 import numpy as np
 import pytest
-import reference
 import torch
-from flagship import CONSTRAINED_MINIMUM, MINIMUM, judge
-from harness import ROOT, command, output_of
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from examples.mnist import digits, reference
+from tests.support.flagship import CONSTRAINED_MINIMUM, MINIMUM, judge
+from tests.support.harness import ROOT, command, output_of
 
 LOCAL, LOGISTIC = ROOT / "launch/local.sh", ROOT / "examples/mnist/logistic.py"
 NETWORK = ROOT / "examples/mnist/network.py"
@@ -21,6 +21,7 @@ def reported(output, name):
     return float(re.search(rf"{re.escape(name)} +(\S+)", output)[1])
 
 
+@pytest.mark.processes
 def test_flagship_on_four_ranks(tmp_path):
     output = output_of([LOCAL, LOGISTIC, "--logdir", tmp_path], tmp_path / "log")
     objective, _ = judge(torch.load(tmp_path / "model.pt")["weight"])
@@ -33,6 +34,7 @@ def test_flagship_on_four_ranks(tmp_path):
     assert {f"mnist/{name}" for name in scores} < set(tags["scalars"])
 
 
+@pytest.mark.processes
 def test_constrained_flagship_is_killed_and_resumed_on_another_graph(tmp_path):
     arguments = [LOCAL, LOGISTIC, "--logdir", tmp_path, "--constrained", "--save-every", 0.2]
     deadline = time.monotonic() + 90
@@ -52,6 +54,7 @@ def write_idx(path, array):
     path.write_bytes(struct.pack(f">{1 + array.ndim}i", 0x800 + array.ndim, *array.shape) + array.tobytes())
 
 
+@pytest.mark.processes
 def test_full_mnist_in_float32_on_ranks_that_do_not_divide_the_samples(tmp_path):
     raw = tmp_path / "data/MNIST/raw"
     raw.mkdir(parents=True)
@@ -66,6 +69,7 @@ def test_full_mnist_in_float32_on_ranks_that_do_not_divide_the_samples(tmp_path)
     assert reported(output, "test accuracy") > 0.98
 
 
+@pytest.mark.processes
 def test_network_learns_all_digits_from_sorted_shards(tmp_path):
     output = output_of([LOCAL, NETWORK, "--steps", 400, "--logdir", tmp_path], tmp_path / "log", NPROC=2)
     assert reported(output, "test accuracy") > 0.85, "a rank's own five digits would give 0.5"

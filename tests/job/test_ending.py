@@ -6,14 +6,15 @@ import time
 import numpy as np
 import psutil
 import pytest
-import quadratic
 import torch
 import torch.distributed as dist
-from harness import Job, run, shared_array
 
+from tests.support import quadratic
+from tests.support.harness import Job, run, shared_array
 from torch_asydagp import AsyDAGP, Faults, constraints
 
 
+@pytest.mark.processes
 def test_fast_ranks_keep_working_until_the_slowest_has_taken_n():
     def train(rank):
         x, opt = quadratic.make(rank)
@@ -31,6 +32,7 @@ def test_fast_ranks_keep_working_until_the_slowest_has_taken_n():
     assert 20 <= steps[1] < min(steps[0], steps[2])
 
 
+@pytest.mark.processes
 def test_loops_end_on_all_ranks_by_time_or_after_a_break():
     def train(rank):
         x, opt = quadratic.make(rank)
@@ -54,6 +56,7 @@ def test_n_counts_from_the_start_of_training():
         assert list(opt.steps(5)) == []
 
 
+@pytest.mark.processes
 def test_tol_is_not_met_by_settling_on_old_messages():
     def train(rank):
         x, opt = quadratic.make(rank, faults=Faults(drop=1.0), pace=0, rho=0.1)
@@ -76,6 +79,7 @@ def test_an_unreachable_tol_is_pointed_out():
                 break
 
 
+@pytest.mark.processes
 def test_a_rank_that_ends_early_does_not_leave_the_model_to_the_last_one():
     def train(rank):
         x, opt = quadratic.make(rank)
@@ -89,6 +93,7 @@ def test_a_rank_that_ends_early_does_not_leave_the_model_to_the_last_one():
     quadratic.assert_all_at(run(3, train), quadratic.optimum(range(3)), atol=1e-5)
 
 
+@pytest.mark.processes
 def test_a_rank_with_no_steps_adds_no_loss_but_keeps_its_set():
     def train(rank):
         x = quadratic.variable()
@@ -106,6 +111,7 @@ def test_a_rank_with_no_steps_adds_no_loss_but_keeps_its_set():
     quadratic.assert_all_at(points, lsq_linear(matrix, target, (-np.inf, 1), method="bvls").x, atol=1e-5)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @pytest.mark.parametrize("steps", [0, 3])
 def test_finish_lands_in_every_set_however_early(dtype, steps):
@@ -122,6 +128,7 @@ def test_finish_lands_in_every_set_however_early(dtype, steps):
     assert excess <= 1.5 * summaries[0].tolerance <= (1e-8 if dtype == torch.float64 else 1e-4)
 
 
+@pytest.mark.processes
 def test_sets_that_do_not_intersect_are_reported_on_every_rank():
     def train(rank):
         x = quadratic.variable()
@@ -136,6 +143,7 @@ def test_sets_that_do_not_intersect_are_reported_on_every_rank():
     quadratic.assert_all_at(run(2, train), 2.0, atol=1e-4)
 
 
+@pytest.mark.processes
 def test_collectives_and_further_optimizers_work_and_nothing_leaks():
     def train(rank):
         process, footprints = psutil.Process(), []
@@ -155,9 +163,10 @@ def test_collectives_and_further_optimizers_work_and_nothing_leaks():
         assert footprints == [(1, footprints[0][1])] * 3
         return quadratic.values(y)
 
-    quadratic.assert_all_at(run(3, train), quadratic.optimum(range(3), constrained=True))
+    quadratic.assert_all_at(run(3, train, fresh=True), quadratic.optimum(range(3), constrained=True))
 
 
+@pytest.mark.processes
 def test_others_keep_stepping_in_flat_memory_while_a_rank_sleeps():
     asleep = shared_array("i", 1)
 
@@ -185,6 +194,7 @@ def test_others_keep_stepping_in_flat_memory_while_a_rank_sleeps():
     assert not any(job.warnings.values()), "a sleeping rank is not a lost one"
 
 
+@pytest.mark.processes
 def test_steps_need_neither_the_store_nor_the_process_group():
     started, store_gone = shared_array("i", 3), shared_array("i", 1)
 

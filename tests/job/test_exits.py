@@ -7,10 +7,13 @@ import time
 
 import numpy as np
 import pytest
-import quadratic
-from harness import ROOT, command, free_port
 
-SCRIPT = ROOT / "tests" / "ways_out.py"
+from tests.support import quadratic
+from tests.support.harness import command, free_port, torchrun
+
+pytestmark = pytest.mark.processes
+
+SCRIPT = ["-m", "tests.job.ways_out"]
 
 
 def wait_for_training(logs, count):
@@ -25,7 +28,7 @@ def run_ranks(way, tmp_path):
     logs, job = [tmp_path / f"{rank}.log" for rank in range(2)], {"WORLD_SIZE": 2, "MASTER_PORT": free_port()}
     with contextlib.ExitStack() as stack:
         ranks = [
-            stack.enter_context(command([sys.executable, SCRIPT, way], log, RANK=rank, MASTER_ADDR="127.0.0.1", **job))
+            stack.enter_context(command([sys.executable, *SCRIPT, way], log, RANK=rank, MASTER_ADDR="127.0.0.1", **job))
             for rank, log in enumerate(logs)
         ]
         wait_for_training(logs, 2)
@@ -62,7 +65,7 @@ def test_forgetting_finish_exits_cleanly_and_the_last_rank_does_not_drift(tmp_pa
 
 def test_ctrl_c_ends_torchrun_and_its_workers(tmp_path):
     log = tmp_path / "log"
-    with command([ROOT / "launch/local.sh", SCRIPT, "interrupt in with"], log, NPROC=2) as launcher:
+    with command([*torchrun(2), *SCRIPT, "interrupt in with"], log) as launcher:
         wait_for_training([log], 2)
         workers = launcher.children()
         launcher.send_signal(signal.SIGINT)

@@ -2,12 +2,14 @@ import time
 
 import numpy as np
 import pytest
-import quadratic
 import torch.distributed as dist
-from harness import run
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.support import quadratic
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP, constraints
+
+pytestmark = pytest.mark.processes
 
 
 def test_each_rank_writes_its_own_run_with_what_stats_returns(tmp_path):

@@ -3,12 +3,12 @@
 import math
 
 import pytest
-import quadratic
 import torch
 import torch.distributed as dist
-from harness import run
 from torch import nn
 
+from tests.support import quadratic
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP, Faults, Topology, constraints
 
 
@@ -49,6 +49,7 @@ def make_each_mistake(rank):
     return errors, AsyDAGP(named(), lr=0.1).finish().complete
 
 
+@pytest.mark.processes
 def test_one_ranks_mistake_is_named_on_every_rank_and_the_next_attempt_works():
     for errors, recovered in run(3, make_each_mistake):
         for name, (_, expected) in MISTAKES.items():
@@ -110,6 +111,7 @@ def test_a_forgotten_process_group_is_pointed_out(monkeypatch):
         quadratic.make(0)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("init_sync", [True, False])
 def test_ranks_start_from_rank_0_unless_told_not_to(init_sync):
     def start(rank):
@@ -120,6 +122,7 @@ def test_ranks_start_from_rank_0_unless_told_not_to(init_sync):
     assert run(4, start) == [(1 if init_sync else rank + 1,) * 3 for rank in range(4)]
 
 
+@pytest.mark.processes
 def test_subgroups_train_apart():
     def train(rank):
         groups = [dist.new_group([0, 2]), dist.new_group([1, 3])]

@@ -5,8 +5,9 @@ import gc
 import sys
 import time
 
-import quadratic
 import torch.distributed as dist
+
+from tests.support import quadratic
 
 way = sys.argv[1]
 dist.init_process_group("gloo")

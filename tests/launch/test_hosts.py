@@ -6,9 +6,12 @@ import time
 
 import pytest
 import torch
-from flagship import MINIMUM, judge
-from harness import ROOT, command
-from hosts import Hosts
+
+from benchmarks.hosts import Hosts
+from tests.support.flagship import MINIMUM, judge
+from tests.support.harness import ROOT, command
+
+pytestmark = pytest.mark.processes
 
 LOGISTIC = ROOT / "examples/mnist/logistic.py"
 

@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 import pytest
-import quadratic
 import torch
 import torch.distributed as dist
-from harness import run
 
+from tests.support import quadratic
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP, Topology, constraints
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 0)]
@@ -62,6 +62,7 @@ def follow_schedule(rank, messages):
     return history
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("messages", ["mean", "newest"])
 def test_every_step_equals_the_papers_equations(messages):
     for actual, expected in zip(run(3, follow_schedule, messages), algorithm_2(messages), strict=True):
@@ -79,6 +80,7 @@ def test_a_world_of_one_is_projected_gradient_descent():
     np.testing.assert_allclose(quadratic.values(x), expected, atol=1e-14)
 
 
+@pytest.mark.processes
 def test_log_cosh_with_half_spaces_on_an_unbalanced_graph():
     from scipy.optimize import LinearConstraint, minimize
 
@@ -109,6 +111,7 @@ def test_log_cosh_with_half_spaces_on_an_unbalanced_graph():
     quadratic.assert_all_at(run(6, train), solver.x, atol=1e-5)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("options", [{"pace": 0}, {"messages": "mean"}, {"compress": True}])
 def test_options_keep_the_optimum(options):
     def train(rank):
@@ -119,6 +122,7 @@ def test_options_keep_the_optimum(options):
     quadratic.assert_all_at(run(2, train), quadratic.optimum(range(2), constrained=True))
 
 
+@pytest.mark.processes
 def test_parameters_larger_than_a_tile_and_a_packet_window():
     shapes = [(700, 300), (5,), (), (0, 3), (1, 70_000)]
 

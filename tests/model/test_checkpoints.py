@@ -3,12 +3,12 @@ import math
 
 import numpy as np
 import pytest
-import quadratic
 import torch
 import torch.distributed as dist
-from harness import ROOT, Job, run
 from torch import optim
 
+from tests.support import quadratic
+from tests.support.harness import ROOT, Job, run
 from torch_asydagp import AsyDAGP, Topology, constraints
 
 
@@ -57,6 +57,7 @@ def test_a_resumed_run_takes_exactly_the_steps_of_an_unbroken_one(dtype, kind, t
     assert_same(opt.state_dict(), resumed.state_dict())
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("kind", [None, optim.Adam])
 def test_loading_its_own_state_changes_nothing_and_sends_nothing(kind):
     def train(rank):
@@ -77,6 +78,7 @@ def test_loading_its_own_state_changes_nothing_and_sends_nothing(kind):
     assert run(2, train) == pytest.approx([0.05 * 0.9**6] * 2)
 
 
+@pytest.mark.processes
 def test_ranks_resume_from_different_steps_on_another_graph_and_from_another_ranks_file(tmp_path):
     def first_run(rank):
         x, opt = quadratic.make(rank, constrained=True)
@@ -130,6 +132,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
     assert_same(opt.state_dict(), before)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("name", "dtype", "kind"), [("plain", torch.float64, None), ("adam", torch.bfloat16, optim.Adam)]
 )
@@ -140,7 +143,7 @@ def test_stored_files_of_format_1_load_whole(name, dtype, kind):
         _, opt, _ = make(dtype, kind)
         with opt:
             if rank == 0:
-                stored = torch.load(ROOT / f"tests/checkpoints/format-1-{name}.pt", weights_only=True)
+                stored = torch.load(ROOT / f"tests/model/checkpoints/format-1-{name}.pt", weights_only=True)
                 opt.load_state_dict(stored)
                 assert_same(opt.state_dict()["asydagp"], stored["asydagp"])
                 assert_same(opt.state_dict()["state"], stored["state"])

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import quadratic
 import torch
-from harness import run
 from torch import optim
 
+from tests.support import quadratic
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP
 
 FORMS = [{}, {"foreach": True}, {"fused": True}]
@@ -26,6 +26,7 @@ def train_with(rank, make_inner, steps, constrained=False, sign=1):
     return quadratic.values(x)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     "make_inner",
     [
@@ -40,6 +41,7 @@ def test_the_constrained_optimum_is_reached_without_bias(make_inner):
     quadratic.assert_all_at(run(3, lambda rank: train_with(rank, make_inner, 2000, True)), expected, atol=1e-3)
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     ("make_inner", "sign"),
     [
@@ -53,6 +55,7 @@ def test_weight_decay_is_a_ridge_on_the_mean_loss(make_inner, sign):
     quadratic.assert_all_at(points, quadratic.optimum(range(2), ridge=0.5), atol=2e-3)
 
 
+@pytest.mark.processes
 def test_decoupled_weight_decay_balances_the_normalised_gradient_as_it_does_alone():
     """Under a steady mean gradient AdamW settles at 1 / weight_decay, whatever the gradient's size."""
 
@@ -90,6 +93,7 @@ def test_alone_it_takes_the_wrapped_optimizers_own_steps_and_leaves_grad(kind, o
     torch.testing.assert_close(ours, theirs, atol=1e-12, rtol=0)
 
 
+@pytest.mark.processes
 def test_every_form_reaches_the_optimum_on_two_ranks():
     def train(rank):
         kinds = [
@@ -103,6 +107,7 @@ def test_every_form_reaches_the_optimum_on_two_ranks():
     np.testing.assert_allclose(run(2, train)[0], [quadratic.optimum(range(2))] * 4, atol=2e-3)
 
 
+@pytest.mark.processes
 def test_rho_is_refitted_for_an_adaptive_optimizer_unless_it_is_given():
     def chosen(rank):
         found = []

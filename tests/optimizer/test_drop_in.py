@@ -5,13 +5,15 @@ import math
 
 import numpy as np
 import pytest
-import quadratic
 import torch
 import torch.distributed as dist
-from harness import run
 from torch import nn, optim
 
+from tests.support import quadratic
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP, constraints
+
+pytestmark = pytest.mark.processes
 
 plain_and_wrapped = pytest.mark.parametrize(
     "make",

@@ -1,13 +1,12 @@
 import itertools
 
 import numpy as np
-import problems
 import pytest
-import quadratic
-import robustness
-import test_update
 import torch
 
+from examples.paper import problems, robustness
+from tests.method import test_rule
+from tests.support import quadratic
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Problem, Simulation, methods
 
@@ -22,14 +21,14 @@ def own_problem(size, constrained=False, x0=None):
 
 @pytest.mark.parametrize("messages", ["mean", "newest"])
 def test_it_takes_the_steps_of_the_papers_equations(messages):
-    turns = [[time for time, v in enumerate(test_update.SCHEDULE, 1) if v == node] for node in range(3)]
+    turns = [[time for time, v in enumerate(test_rule.SCHEDULE, 1) if v == node] for node in range(3)]
     gaps = [np.diff([0, *times, 1000]) for times in turns]
     network = Network(lambda rng, nodes, steps: [gaps[node][step] for node, step in zip(nodes, steps, strict=True)])
-    gains = {name: getattr(test_update, name.upper()) for name in ("rho", "alpha", "gamma", "eta")}
+    gains = {name: getattr(test_rule, name.upper()) for name in ("rho", "alpha", "gamma", "eta")}
     problem = own_problem(3, True, np.arange(3.0)[:, None] * np.ones(quadratic.DIMENSION))
-    method = methods.AsyDAGP(test_update.MU, messages=messages, **gains)
-    simulation = Simulation(problem, Topology.from_edges(3, test_update.EDGES), method, network).run(time=100)
-    expected = [history[-1][0] for history in test_update.algorithm_2(messages)]
+    method = methods.AsyDAGP(test_rule.MU, messages=messages, **gains)
+    simulation = Simulation(problem, Topology.from_edges(3, test_rule.EDGES), method, network).run(time=100)
+    expected = [history[-1][0] for history in test_rule.algorithm_2(messages)]
     np.testing.assert_allclose(simulation.x, expected, atol=1e-13)
 
 

@@ -1,7 +1,8 @@
 """The flagship's known optima, and a judge of a solution that shares no code with the example."""
 
 import numpy as np
-from harness import ROOT
+
+from tests.support.harness import ROOT
 
 MINIMUM = 0.217428083901774  # By Newton's method.
 CONSTRAINED_MINIMUM = 0.255824229686  # By CVXPY with Clarabel.

@@ -1,9 +1,11 @@
 """Ranks as real processes on real gloo, each job with a deadline and nothing left behind.
 
-Ranks fork from a server that has imported torch once, which saves seconds for each of them.
+Ranks fork from a server that has imported torch once, which saves seconds for each of them, and
+`run` keeps them for the next case.
 """
 
 import contextlib
+import gc
 import multiprocessing
 import os
 import signal
@@ -21,7 +23,7 @@ import psutil
 import torch
 import torch.distributed as dist
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torch_asydagp", "torch._dynamo", "torch.utils.tensorboard", "pytest", "psutil"])
 shared_array = CONTEXT.RawArray
@@ -37,19 +39,26 @@ class Failure:
         return self.trace
 
 
+def require_mark():
+    assert not os.environ.get("TEST_STARTS_NO_PROCESS"), "mark this test with pytest.mark.processes"
+
+
 def _rank_main(function, rank, size, port, lazy, pipe, args):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.environ["TORCH_GLOO_LAZY_INIT"] = str(int(lazy))
     store = dist.TCPStore("127.0.0.1", port, timeout=timedelta(seconds=60))
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            result = cloudpickle.loads(function)(rank, *args)
-        except Exception as error:
-            result = Failure(error)
-    pipe.send_bytes(cloudpickle.dumps((result, [str(warning.message) for warning in caught])))
+    gc.freeze()  # Collections then pass over all that was imported.
+    while function:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                result = cloudpickle.loads(function)(rank, *args)
+            except Exception as error:
+                result = Failure(error)
+        pipe.send_bytes(cloudpickle.dumps((result, [str(warning.message) for warning in caught])))
+        function, args = cloudpickle.loads(pipe.recv_bytes())
 
 
 class Job:
@@ -72,11 +81,18 @@ class Job:
             self.kill(rank)
 
     def start(self, rank):
-        self.pipes[rank], theirs = CONTEXT.Pipe(duplex=False)
+        require_mark()
+        self.pipes[rank], theirs = CONTEXT.Pipe()
         args = (self.function, rank, self.size, self.store.port, self.restartable, theirs, self.args)
         self.processes[rank] = CONTEXT.Process(target=_rank_main, args=args)
         self.processes[rank].start()
         theirs.close()
+
+    def go_on_with(self, function, *args):
+        require_mark()
+        self.deadline = time.monotonic() + 90
+        for pipe in self.pipes.values():
+            pipe.send_bytes(cloudpickle.dumps((cloudpickle.dumps(function), args)))
 
     def signal(self, rank, number):
         os.kill(self.processes[rank].pid, number)
@@ -90,21 +106,54 @@ class Job:
             assert time.monotonic() < self.deadline, f"timed out waiting for {what}"
             time.sleep(0.02)
 
-    def results(self, ranks=None, allow_failures=False):
+    def results(self, ranks=None, allow_failures=False, stay=False):
         results = []
         for rank in range(self.size) if ranks is None else ranks:
             assert self.pipes[rank].poll(max(0, self.deadline - time.monotonic())), f"rank {rank} hangs; {results}"
             result, self.warnings[rank] = cloudpickle.loads(self.pipes[rank].recv_bytes())
             assert allow_failures or not isinstance(result, Failure), f"rank {rank}: {result}"
-            self.processes[rank].join(15)
-            assert self.processes[rank].exitcode == 0
             results.append(result)
+        if not stay:
+            self.dismiss(ranks)
         return results
 
+    def dismiss(self, ranks=None):
+        ranks = range(self.size) if ranks is None else ranks
+        for rank in ranks:
+            self.pipes[rank].send_bytes(cloudpickle.dumps((None, ())))
+        for rank in ranks:
+            self.processes[rank].join(15)
+            assert self.processes[rank].exitcode == 0
 
-def run(size, function, *args, allow_failures=False):
-    with Job(size, function, *args) as job:
-        return job.results(allow_failures=allow_failures)
+
+_idle = {}
+
+
+def run(size, function, *args, allow_failures=False, fresh=False):
+    """Return each rank's result. Unless `fresh`, ranks that have only ever succeeded serve again."""
+    if fresh or allow_failures:
+        with Job(size, function, *args) as job:
+            return job.results(allow_failures=allow_failures)
+    with contextlib.ExitStack() as stack:
+        if size in _idle:
+            job = stack.push(_idle.pop(size))
+            job.go_on_with(function, *args)
+        else:
+            job = stack.enter_context(Job(size, function, *args))
+        results = job.results(stay=True)
+        _idle[size] = job
+        stack.pop_all()
+    return results
+
+
+def dismiss_idle_ranks():
+    with contextlib.ExitStack() as stack:
+        for job in [stack.push(_idle.pop(size)) for size in list(_idle)]:
+            job.dismiss()
+
+
+def torchrun(size):
+    return ["torchrun", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={size}"]
 
 
 def free_port():
@@ -115,11 +164,13 @@ def free_port():
 @contextlib.contextmanager
 def command(arguments, log, **environment):
     """Start a command with this interpreter first on PATH, and end all that it started afterwards."""
+    require_mark()
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = {**os.environ, "PATH": path, "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1", **environment}
     with open(log, "w") as output:
         process = psutil.Popen(
             list(map(str, arguments)),
+            cwd=ROOT,
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=subprocess.STDOUT,

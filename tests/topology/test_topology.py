@@ -1,12 +1,8 @@
-import itertools
-import random
-
 import networkx as nx
 import numpy as np
 import pytest
 
 from torch_asydagp import Topology
-from torch_asydagp.transport.view import repaired
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 0)]
 TEXT = "0 1\n0 2\n1 2\n2 0\n"
@@ -100,19 +96,3 @@ def test_bad_files_name_the_line_or_the_rank(tmp_path, text, message):
     (tmp_path / "graph").write_text(text)
     with pytest.raises(ValueError, match=message):
         Topology.from_file(tmp_path / "graph")
-
-
-def test_a_ring_that_loses_a_rank_needs_no_new_connection():
-    graph = repaired(Topology.ring(4).to_networkx(), [1, 2, 3])
-    assert sorted(graph.edges) == [(1, 2), (2, 1), (2, 3), (3, 2)]
-
-
-@pytest.mark.parametrize("topology", [Topology.ring(9), Topology.star(9), Topology.random(9, 0.25)])
-def test_repaired_graphs_are_strongly_connected_and_avoid_cut_links(topology):
-    generator = random.Random(0)
-    for size, _ in itertools.product(range(3, 10), range(10)):
-        ranks = generator.sample(range(9), size)
-        cut = {(ranks[0], ranks[1]), (ranks[1], ranks[0])}
-        graph = repaired(topology.to_networkx(), ranks, cut)
-        assert set(graph) == set(ranks) and nx.is_strongly_connected(graph)
-        assert not cut & set(graph.edges)

@@ -4,14 +4,15 @@ import math
 import time
 
 import pytest
-import quadratic
 import torch
-from harness import Failure, Job, run
 
+from tests.support import quadratic
+from tests.support.harness import Failure, Job, run
 from torch_asydagp import AsyDAGP, Faults
-from torch_asydagp.transport.faults import FaultyPath
+from torch_asydagp.transport.links.faults import FaultyPath
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize(
     "options",
     [
@@ -33,6 +34,7 @@ def test_the_optimum_is_reached_through_loss_and_delay(options):
     assert max(delivered) < 1.1 - options["faults"].drop
 
 
+@pytest.mark.processes
 def test_ending_needs_no_update_to_arrive():
     def train(rank):
         x, opt = quadratic.make(rank, faults=Faults(drop=1.0), lost_after=1)
@@ -57,6 +59,7 @@ def test_faults_are_seeded_and_delayed_updates_are_copies_that_overtake():
     assert order != sorted(order) == [(number, number) for number in range(50)]
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("culprit", ["gradient of parameter 0", "parameter 0 holds", "constraint returned"])
 def test_a_value_that_is_not_finite_stays_on_its_rank(culprit):
     def train(rank):
@@ -88,6 +91,7 @@ def test_training_goes_on_unharmed_after_a_refused_gradient():
     quadratic.assert_all_at([quadratic.values(x)], quadratic.optimum([0], constrained=True))
 
 
+@pytest.mark.processes
 @pytest.mark.parametrize("compress", [False, True])
 def test_a_corrupt_message_is_discarded(compress):
     def train(rank):
@@ -95,7 +99,7 @@ def test_a_corrupt_message_is_discarded(compress):
         for number in opt.steps(tol=1e-8):
             quadratic.step(rank, x, opt)
             if rank == 1 and number == 30:  # Past the sender's own checks.
-                opt._rank._peers.mesh.publish(0, [torch.full_like(x.detach(), math.nan)] * 2)
+                opt._rank._exchange.transport.send(0, [torch.full_like(x.detach(), math.nan)] * 2)
         opt.finish()
         return quadratic.values(x)
 
@@ -104,6 +108,7 @@ def test_a_corrupt_message_is_discarded(compress):
     assert [message for message in job.warnings[0] if "discarded an update from rank 1" in message]
 
 
+@pytest.mark.processes
 def test_divergence_is_reported_with_what_to_change():
     def train(rank):
         x = quadratic.variable()

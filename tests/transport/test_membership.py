@@ -5,11 +5,13 @@ import time
 
 import numpy as np
 import pytest
-import quadratic
 import torch
-from harness import Job, shared_array
 
+from tests.support import quadratic
+from tests.support.harness import Job, shared_array
 from torch_asydagp import AsyDAGP, RankLostError, Topology
+
+pytestmark = pytest.mark.processes
 
 LOST_AFTER = 2.0
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torch_asydagp.transport import streams
+from torch_asydagp.transport.links import streams
 
 
 class ModelLink:

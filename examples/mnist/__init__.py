@@ -1,0 +1,1 @@
+"""The flagship logistic regression and a small network, on MNIST."""

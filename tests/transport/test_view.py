@@ -1,0 +1,24 @@
+import itertools
+import random
+
+import networkx as nx
+import pytest
+
+from torch_asydagp import Topology
+from torch_asydagp.transport.membership.view import repaired
+
+
+def test_a_ring_that_loses_a_rank_needs_no_new_connection():
+    graph = repaired(Topology.ring(4).to_networkx(), [1, 2, 3])
+    assert sorted(graph.edges) == [(1, 2), (2, 1), (2, 3), (3, 2)]
+
+
+@pytest.mark.parametrize("topology", [Topology.ring(9), Topology.star(9), Topology.random(9, 0.25)])
+def test_repaired_graphs_are_strongly_connected_and_avoid_cut_links(topology):
+    generator = random.Random(0)
+    for size, _ in itertools.product(range(3, 10), range(10)):
+        ranks = generator.sample(range(9), size)
+        cut = {(ranks[0], ranks[1]), (ranks[1], ranks[0])}
+        graph = repaired(topology.to_networkx(), ranks, cut)
+        assert set(graph) == set(ranks) and nx.is_strongly_connected(graph)
+        assert not cut & set(graph.edges)
