@@ -1,4 +1,4 @@
-"""The flags and the checkpoints that both examples share."""
+"""The flags and the checkpoints that the examples share."""
 
 import argparse
 import os
@@ -8,19 +8,14 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
 
-from examples.mnist import digits
 from torch_asydagp import Faults, Summary, Topology
 
 GRAPHS = ["ring", "exponential", "complete", "star", "random"]
 
 
 def add_flags(parser: argparse.ArgumentParser, name: str) -> None:
-    data = parser.add_argument_group("data")
-    data.add_argument("--mnist", type=Path, metavar="DIR", help="use full MNIST, downloaded to DIR if need be")
-    data.add_argument("--split", choices=["sorted", "shuffled"], default="sorted", help="how ranks share it")
-    data.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0)
     links = parser.add_argument_group("network")
     links.add_argument("--topology", help=f"{', '.join(GRAPHS)}, or an edge-list file")
     links.add_argument("--edge-probability", type=float, default=0.6, help="for the random topology")
@@ -50,10 +45,6 @@ def start(args: argparse.Namespace) -> tuple[int, int]:
 def stop() -> None:
     if dist.is_initialized():
         dist.destroy_process_group()
-
-
-def training_images(args: argparse.Namespace) -> tuple[Tensor, Tensor]:
-    return digits.bundled() if args.mnist is None else digits.full(args.mnist, train=True)
 
 
 def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:

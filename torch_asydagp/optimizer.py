@@ -6,12 +6,13 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import ParamsT
 
 from .constraints.base import Projection
@@ -19,6 +20,8 @@ from .job import start
 from .job.ending import Summary
 from .job.monitor import Monitor
 from .job.rank import Rank
+from .job.schedules import Schedules
+from .job.work import Work
 from .method.rule import Gains
 from .model import checkpoint
 from .model.layout import Layout
@@ -35,6 +38,9 @@ if TYPE_CHECKING:
 # torch wraps this in a guard that imports its whole compiler, which takes seconds on every rank.
 _add_param_group = inspect.unwrap(Optimizer.add_param_group)
 _WRAPPED_ONLY_OPTIONS = {"weight_decay", "momentum", "nesterov", "dampening", "betas", "maximize"}
+
+_Batch = TypeVar("_Batch")
+_Scheduler = TypeVar("_Scheduler", bound=LRScheduler)
 
 
 class AsyDAGP(Optimizer):
@@ -55,7 +61,7 @@ class AsyDAGP(Optimizer):
     Args:
         params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap.
         lr: the step size. A wrapped optimizer brings its own.
-        topology: who sends to whom. By default a ring up to 4 ranks, and the exponential graph beyond.
+        topology: who sends to whom. By default the exponential graph.
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
             parameter group applies to that group. A function that returns the projection also serves.
         rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
@@ -122,8 +128,9 @@ class AsyDAGP(Optimizer):
             except BaseException:
                 monitor.close()
                 raise
-        self._topology, self._stepper = topology, stepper
-        self._rank = Rank(rank, size, stepper, gains, exchange, monitor, shared, rejoined=rejoined)
+        self._topology, self._stepper, self._schedules = topology, stepper, Schedules()
+        self._rank = Rank(rank, size, stepper, gains, exchange, monitor, shared, self._schedules, rejoined=rejoined)
+        self._work = Work(self._rank, self._schedules)
         weakref.finalize(self, self._rank.abandon)
 
     @property
@@ -135,6 +142,11 @@ class AsyDAGP(Optimizer):
     def gains(self) -> Gains:
         """The rho, alpha, gamma and eta in use."""
         return self._rank.gains
+
+    @property
+    def progress(self) -> int:
+        """The job's step: the ranks' steps summed, over the world size, as far as this rank knows. It never falls."""
+        return self._rank.progress.step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on this rank. It waits for no particular rank, and leaves `.grad` as it is.
@@ -149,14 +161,31 @@ class AsyDAGP(Optimizer):
         take_step(self.param_groups)
         return loss
 
-    def steps(self, n: int | None = None, *, seconds: float | None = None, tol: float | None = None) -> Iterator[int]:
+    def steps(
+        self, n: int | None = None, *, mean: int | None = None, seconds: float | None = None, tol: float | None = None
+    ) -> Iterator[int]:
         """Yield this rank's step numbers, so that fast ranks keep working while slow ones catch up.
 
-        It ends on all ranks, with no barrier, once every live rank has taken `n` steps in all (those of
-        earlier loops and of a loaded checkpoint count), or after `seconds`, or once every rank's
-        disagreement and stationarity are under `tol`, whichever comes first.
+        It ends on all ranks, with no barrier, once `progress` reaches `mean`, or every live rank has taken `n`
+        steps, or after `seconds`, or once every rank's disagreement and stationarity are under `tol`,
+        whichever comes first. The steps of earlier loops and of a loaded checkpoint count.
         """
-        return self._rank.loop(n, seconds, tol)
+        return self._work.steps(n, mean, seconds, tol)
+
+    def batches(self, loader: Iterable[_Batch], epochs: float = 1, *, progress_bar: bool = False) -> Iterator[_Batch]:
+        """Go round this rank's loader until the ranks together have taken `epochs` times all their loaders' batches.
+
+        Quick ranks take more of them, and all end together, each with its accumulation of gradients complete.
+        The batches of earlier loops and of a loaded checkpoint count, and a rank goes on where it stopped.
+        `progress_bar` shows the job's progress on its lowest rank.
+        """
+        return self._work.batches(loader, epochs, progress_bar=progress_bar)
+
+    def follow(self, scheduler: _Scheduler) -> _Scheduler:
+        """Keep a step-based scheduler at `progress`, but never past its end. Its own `step()` then does nothing."""
+        self._schedules.add(scheduler, self)
+        self._rank.keep_schedules()
+        return scheduler
 
     def finish(self) -> Summary:
         """Wait for the live ranks to finish too, and give all of them the same parameters.
@@ -165,6 +194,7 @@ class AsyDAGP(Optimizer):
         do not intersect, the ranks take the closest compromise and raise RuntimeError. A second call
         repeats the outcome of the first.
         """
+        self._work.forget_cursor()
         return self._rank.finish()
 
     def stats(self) -> dict[str, float]:
@@ -214,7 +244,7 @@ class AsyDAGP(Optimizer):
         """Load a rank's state, from any step and any graph. If it does not fit, raise and change nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        checkpoint.validate(state_dict, self._stepper, self.param_groups)
+        state_dict = checkpoint.validate(state_dict, self._stepper, self.param_groups)
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
         if (wrapped := self._stepper.wrapped) is not None:
@@ -224,6 +254,7 @@ class AsyDAGP(Optimizer):
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
         self._rank.restore(state_dict["asydagp"])
+        self._work.forget_cursor()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 

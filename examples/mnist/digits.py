@@ -1,5 +1,6 @@
 """Loading MNIST and splitting it over the ranks."""
 
+import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -59,3 +60,13 @@ def shard(labels: Tensor, rank: int, world: int, split: str, seed: int = 0) -> T
     else:
         order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(seed))
     return order.tensor_split(world)[rank]
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    data = parser.add_argument_group("data")
+    data.add_argument("--mnist", type=Path, metavar="DIR", help="use full MNIST, downloaded to DIR if need be")
+    data.add_argument("--split", choices=["sorted", "shuffled"], default="sorted", help="how ranks share it")
+
+
+def training_images(args: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    return bundled() if args.mnist is None else full(args.mnist, train=True)

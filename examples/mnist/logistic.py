@@ -10,7 +10,8 @@ import torch
 from torch import nn
 from torch.nn.functional import logsigmoid
 
-from examples.mnist import common, digits, reference
+from examples import common
+from examples.mnist import digits, reference
 from examples.mnist.report import Report
 from torch_asydagp import AsyDAGP
 
@@ -19,7 +20,7 @@ TOLERANCES = {"float64": 1e-8, "float32": 1e-5}
 
 def main(args: argparse.Namespace) -> None:
     rank, world = common.start(args)
-    features, labels = digits.two_digits(*common.training_images(args), args.digits, args.samples)
+    features, labels = digits.two_digits(*digits.training_images(args), args.digits, args.samples)
     mine = digits.shard(labels, rank, world, args.split, args.seed)
     dtype = getattr(torch, args.dtype)
     x, y = features[mine].to(dtype), labels[mine].to(dtype)
@@ -66,6 +67,7 @@ def parse_flags() -> argparse.Namespace:
     stopping.add_argument("--steps", type=int, help="once every rank has taken this many")
     stopping.add_argument("--seconds", type=float)
     stopping.add_argument("--tol", type=float, help="once every rank's residuals are under this")
+    digits.add_flags(parser)
     common.add_flags(parser, "logistic")
     args = parser.parse_args()
     if args.digits[0] == args.digits[1]:

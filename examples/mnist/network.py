@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from examples.mnist import common, digits
+from examples import common
+from examples.mnist import digits
 from torch_asydagp import AsyDAGP
 
 STEPS, BATCH_SIZE, LR = 1500, 32, 5e-3
@@ -43,7 +44,7 @@ def main(args: argparse.Namespace) -> None:
     if args.mnist is None:
         (images, labels), held_out = digits.hold_out(*digits.bundled())
     else:
-        (images, labels), held_out = common.training_images(args), digits.full(args.mnist, train=False)
+        (images, labels), held_out = digits.training_images(args), digits.full(args.mnist, train=False)
     mine = digits.shard(labels, rank, world, args.split, args.seed)
     images, labels = images[mine], labels[mine]
     padding = dict(args.straggler).get(rank, 0.0)
@@ -83,5 +84,6 @@ if __name__ == "__main__":
     parser.add_argument("--steps", type=int, default=STEPS, help="stop once every rank has taken this many")
     parser.add_argument("--batch-size", type=int, default=BATCH_SIZE)
     parser.add_argument("--lr", type=float, default=LR)
+    digits.add_flags(parser)
     common.add_flags(parser, "network")
     main(parser.parse_args())

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from examples.mnist import common, digits, reference
+from examples import common
+from examples.mnist import digits, reference
 from torch_asydagp import AsyDAGP, analysis
 
 LOG_EVERY = 25

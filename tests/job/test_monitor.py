@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 import torch.distributed as dist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.custom_scalar import layout_pb2
 
 from tests.support import quadratic
 from tests.support.harness import run
-from torch_asydagp import AsyDAGP, constraints
+from torch_asydagp import AsyDAGP, Topology, constraints
 
 pytestmark = pytest.mark.processes
 
 
 def test_each_rank_writes_its_own_run_with_what_stats_returns(tmp_path):
     def train(rank):
-        x, opt = quadratic.make(rank, constrained=True, writer=tmp_path)
+        x, opt = quadratic.make(rank, constrained=True, writer=tmp_path, topology=Topology.ring(3))
         quadratic.solve(rank, x, opt)
         return opt.stats()
 
@@ -23,11 +24,12 @@ def test_each_rank_writes_its_own_run_with_what_stats_returns(tmp_path):
         source, target = f"from_{(rank - 1) % 3}", f"to_{(rank + 1) % 3}"
         assert set(events.Tags()["scalars"]) == {
             *(f"asydagp/{name}" for name in ("disagreement", "stationarity", "projection_distance")),
+            *("asydagp/share_of_work", "asydagp/waiting"),
             *("asydagp/steps_per_second", "asydagp/live_ranks", f"asydagp_staleness/{source}"),
             *(f"asydagp_{unit}/{link}" for unit in ("messages", "bytes") for link in (source, target)),
         }
         first, *_, last = events.Scalars("asydagp/stationarity")
-        assert (first.step, last.step) == (1, stats["steps"])
+        assert first.step < 20 < last.step <= stats["progress"]
         assert last.value == pytest.approx(stats["stationarity"]) and last.value < 1e-7 < 1 < first.value
         assert stats[f"bytes/{target}"] > stats[f"messages/{target}"] * 2 * 8 * quadratic.DIMENSION > 0
 
@@ -53,3 +55,20 @@ def test_values_against_a_step_worked_by_hand():
     per_value = {"disagreement": 3.0, "stationarity": 2.0, "projection_distance": 1.5}
     assert {name: seen[0][name] / np.sqrt(quadratic.DIMENSION) for name in per_value} == pytest.approx(per_value)
     assert [stats["staleness/from_0"] for stats in seen] == [0, 1, 2, 3]
+
+
+def test_the_dashboard_shows_the_straggler_against_the_jobs_progress(tmp_path):
+    def train(rank):
+        x, opt = quadratic.make(rank, writer=tmp_path, log_interval=0)
+        with opt:
+            for _ in opt.steps(mean=100):
+                quadratic.step(rank, x, opt)
+                time.sleep(0.05 * rank)
+
+    run(2, train)
+    quick, slow = (EventAccumulator(str(tmp_path / f"rank{rank}")).Reload() for rank in range(2))
+    layout = layout_pb2.Layout.FromString(quick.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
+    speed, share, waiting = (chart.multiline.tag[0].rstrip("$") for chart in layout.category[0].chart)
+    for tag in (speed, share, waiting):
+        (*_, ours), (*_, theirs) = quick.Scalars(tag), slow.Scalars(tag)
+        assert ours.value > 2 * theirs.value and 90 <= min(ours.step, theirs.step) <= max(ours.step, theirs.step) < 120

@@ -46,11 +46,12 @@ def algorithm_2(messages):
     return history
 
 
-def follow_schedule(rank, messages):
+def follow_schedule(rank, messages, wraps):
     x, history = quadratic.variable(float(rank)), []
     gains = {"rho": RHO, "alpha": ALPHA, "gamma": GAMMA, "eta": ETA}
     options = {"topology": Topology.from_edges(3, EDGES), "init_sync": False, "messages": messages}
-    with AsyDAGP([x], lr=MU, constraint=quadratic.rank_set(rank), **options, **gains) as opt:
+    source = [torch.optim.SGD([x], lr=MU)] if wraps else [[x], MU]
+    with AsyDAGP(*source, constraint=quadratic.rank_set(rank), **options, **gains) as opt:
         for turn, v in enumerate(SCHEDULE):
             if v == rank:
                 quadratic.step(rank, x, opt)
@@ -64,8 +65,9 @@ def follow_schedule(rank, messages):
 
 @pytest.mark.processes
 @pytest.mark.parametrize("messages", ["mean", "newest"])
-def test_every_step_equals_the_papers_equations(messages):
-    for actual, expected in zip(run(3, follow_schedule, messages), algorithm_2(messages), strict=True):
+@pytest.mark.parametrize("wraps", [False, True])
+def test_every_step_equals_the_papers_equations(messages, wraps):
+    for actual, expected in zip(run(3, follow_schedule, messages, wraps), algorithm_2(messages), strict=True):
         np.testing.assert_allclose(actual, expected, atol=1e-13, rtol=0)
 
 

@@ -145,7 +145,8 @@ def test_stored_files_of_format_1_load_whole(name, dtype, kind):
             if rank == 0:
                 stored = torch.load(ROOT / f"tests/model/checkpoints/format-1-{name}.pt", weights_only=True)
                 opt.load_state_dict(stored)
-                assert_same(opt.state_dict()["asydagp"], stored["asydagp"])
+                assert_same({key: opt.state_dict()["asydagp"][key] for key in stored["asydagp"]}, stored["asydagp"])
+                assert opt.progress == 5 // 2, "rank 1 has yet to tell its steps"
                 assert_same(opt.state_dict()["state"], stored["state"])
                 return opt.stats()["steps"], opt.param_groups[0]["lr"]
 

@@ -108,7 +108,7 @@ def test_every_form_reaches_the_optimum_on_two_ranks():
 
 
 @pytest.mark.processes
-def test_rho_is_refitted_for_an_adaptive_optimizer_unless_it_is_given():
+def test_rho_is_lowered_for_an_adaptive_optimizer_with_a_constraint_unless_it_is_given():
     def chosen(rank):
         found = []
         for kind, options in [
@@ -122,7 +122,7 @@ def test_rho_is_refitted_for_an_adaptive_optimizer_unless_it_is_given():
         return found
 
     plain, free, constrained, given = run(3, chosen)[0]
-    assert constrained < plain < free and given == 0.1
+    assert constrained < plain == free and given == 0.1
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,6 @@ def test_rho_is_refitted_for_an_adaptive_optimizer_unless_it_is_given():
     [
         (lambda params: AsyDAGP(optim.LBFGS(params)), "LBFGS: it evaluates this rank's own loss again"),
         (lambda params: AsyDAGP(optim.SparseAdam(params)), "gradient is dense"),
-        (lambda params: AsyDAGP(optim.Adafactor(params, weight_decay=0.1)), "decay of unknown form"),
         (lambda params: AsyDAGP(optim.SGD(params, differentiable=True)), "differentiable"),
         (lambda params: AsyDAGP(optim.SGD(params), lr=0.1), "brings its own lr"),
         (lambda params: AsyDAGP(AsyDAGP(params, lr=0.1)), "another AsyDAGP"),

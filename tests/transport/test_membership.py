@@ -164,7 +164,7 @@ def test_a_thawed_rank_takes_its_neighbours_parameters():
 
 def test_a_ring_survives_the_loss_of_rank_0_together_with_the_store():
     board = Board(4)
-    with Job(4, keep_training, board, {}) as job:
+    with Job(4, keep_training, board, {"topology": Topology.ring(4)}) as job:
         job.wait_for(board.rows[:, -1].all, "the start")
         job.kill(0)
         del job.store

@@ -20,7 +20,7 @@ class ModelLink:
     def send(self, channel, packet):
         self.arrivals.append(max([self.clock.now, *self.arrivals[-1:]]) + self.seconds_a_packet)
         self.waits.append(self.arrivals[-1] - self.clock.now)
-        if streams._HEADER.unpack_from(packet.raw)[2]:
+        if streams._HEADER.unpack_from(packet.raw)[1]:
             self.asked.append(len(self.arrivals))
 
     def sent(self, channel):

@@ -1,6 +1,6 @@
 """What `finish()` computes: the ranks' mean, moved into every rank's set."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,10 +43,16 @@ class Summary:
 
 
 class Ending:
-    """Both roles in the agreement. A message's tensors are a vector like x, then the buffers."""
+    """Both roles in the agreement. A message's tensors are a vector like x, then the buffers.
 
-    def __init__(self, stepper: Stepper, buffers: Sequence[Tensor], steps: int, *, counts: bool) -> None:
-        self._stepper, self._steps, self._counts = stepper, steps, counts
+    What `report()` returns on each rank, which includes its "steps", is in `facts` on all of them at the end.
+    """
+
+    def __init__(
+        self, stepper: Stepper, buffers: Sequence[Tensor], report: Callable[[], dict[str, float]], *, counts: bool
+    ) -> None:
+        self._stepper, self._report, self._counts = stepper, report, counts
+        self.facts: dict[int, Any] = {}
         self.own = [stepper.state.x, *buffers]
 
     def lead(self) -> Lead:
@@ -85,7 +91,7 @@ class Ending:
             if not parts[0].isfinite().all():
                 raise FloatingPointError("the constraint returned NaN or infinite values")
             gap = (self.own[0] - asked[0]).norm().item()
-            return Message({"steps": self._steps, "distance": parts[0].norm().item(), "gap": gap}, parts)
+            return Message({**self._report(), "distance": parts[0].norm().item(), "gap": gap}, parts)
         if self._counts or "all" in question.facts:
             for part, own, base in zip(parts, self.own, asked, strict=True):
                 if own.is_floating_point():
@@ -106,7 +112,7 @@ class Ending:
         for own, agreed in zip(self.own, verdict.tensors, strict=True):
             own.copy_(agreed)
         self._stepper.scatter()
-        facts: dict[int, Any] = dict(sorted((int(rank), item) for rank, item in verdict.facts["ranks"].items()))
+        facts = self.facts = dict(sorted((int(rank), item) for rank, item in verdict.facts["ranks"].items()))
         return Summary(
             ranks=tuple(facts),
             lost=tuple(rank for rank in range(size) if rank not in facts),

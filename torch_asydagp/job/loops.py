@@ -1,8 +1,9 @@
-"""When a `steps()` loop ends. Each rank judges from what the others have told, so there is no barrier."""
+"""When a `steps()` or `batches()` loop ends. Each rank judges from what it has been told: there is no barrier."""
 
 import math
 import time
 import warnings
+from collections.abc import Callable
 
 from ..support.checks import integer, number
 from ..transport import Phase, Transport
@@ -13,17 +14,27 @@ _STALL_ROUNDS = 5000
 
 
 class Loop:
-    """One call of `steps()`. `index` counts the calls, so that ranks know each other's to be the same."""
+    """One call. `index` counts them, so that ranks know each other's to be the same.
+
+    `is_enough` says that the job as a whole has done its work. Like the time, one rank's word ends the loop for all.
+    """
 
     def __init__(
-        self, exchange: Exchange | None, index: int, n: int | None, seconds: float | None, tol: float | None
+        self,
+        exchange: Exchange | None,
+        index: int,
+        n: int | None,
+        seconds: float | None,
+        tol: float | None,
+        is_enough: Callable[[], bool] | None,
     ) -> None:
-        if n is None and seconds is None and tol is None:
-            raise ValueError("steps() needs at least one of n, seconds and tol")
+        if n is None and seconds is None and tol is None and is_enough is None:
+            raise ValueError("steps() needs at least one of n, mean, seconds and tol")
         self._exchange, self._index = exchange, index
         self._n = math.inf if n is None else integer("n", n)
         self._seconds = math.inf if seconds is None else number("seconds", seconds, "[0, inf]")
         self.tol = None if tol is None else number("tol", tol, "(0, inf)")
+        self._is_enough = is_enough
         self._started: float | None = None
         self._reached = False
         self._view = self._settled_in = 0
@@ -45,15 +56,15 @@ class Loop:
             self._settled_in = settled_in
             if exchange is not None:
                 exchange.transport.tell("settled_in", settled_in)
-        if self._n == self._seconds == math.inf:
+        if self._n == self._seconds == math.inf and self._is_enough is None:
             self._watch_for_stall(residual, round_)
 
     def is_over(self, steps: int) -> bool:
         now = time.monotonic()
         self._started = now if self._started is None else self._started
-        time_is_up = now - self._started >= self._seconds
+        is_due = now - self._started >= self._seconds or (self._is_enough is not None and self._is_enough())
         if self._exchange is None:
-            return time_is_up or steps >= self._n or bool(self._settled_in)
+            return is_due or steps >= self._n or bool(self._settled_in)
         transport = self._exchange.transport
         self._exchange.follow()
         if steps >= self._n and not self._reached:
@@ -61,7 +72,7 @@ class Loop:
             transport.tell("steps", steps)
         if max(transport.told("loops_ended")[0]) >= self._index:
             return True
-        if over := time_is_up or (bool(self._reached or self._settled_in) and self._all_are_done(transport)):
+        if over := is_due or (bool(self._reached or self._settled_in) and self._all_are_done(transport)):
             transport.tell("loops_ended", self._index)
         return over
 

@@ -4,12 +4,30 @@ import math
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..model.stepper import Stepper
 from ..support.checks import number
 
 _RATE_WINDOW_SECONDS = 0.5
+# Each chart has a line for every rank's run.
+_DASHBOARD = {
+    "Who holds the job up": {
+        "Steps a second": "steps_per_second",
+        "Share of the work": "share_of_work",
+        "Share of the time spent waiting": "waiting",
+    },
+    "How well the ranks agree": {
+        "Disagreement": "disagreement",
+        "Stationarity": "stationarity",
+        "Live ranks": "live_ranks",
+    },
+}
+
+
+class _Moment(NamedTuple):
+    time: float
+    steps: int
+    waited: float
 
 
 class Monitor:
@@ -22,40 +40,51 @@ class Monitor:
             writer = SummaryWriter(str(Path(writer) / f"rank{rank}"))
         elif writer is not None and not hasattr(writer, "add_scalar"):
             raise TypeError(f"writer must be a SummaryWriter or a directory, got {writer!r}")
+        if hasattr(writer, "add_custom_scalars"):
+            writer.add_custom_scalars(
+                {
+                    row: {title: ["Multiline", [f"asydagp/{name}$"]] for title, name in charts.items()}
+                    for row, charts in _DASHBOARD.items()
+                }
+            )
         self._writer = writer
         self._logged_at, self._logged_step = -math.inf, -1
-        self._count = 0
-        self._marks: list[tuple[float, int]] = []  # Two recent (time, count) pairs, for the step rate.
-        self._stepped_at = 0.0
+        self._first = self._last = _Moment(0.0, 0, 0.0)
+        self._marks: list[_Moment] = []  # Two recent ones, for the rates.
 
-    def begin_step(self) -> bool:
-        """Count a step, and return whether it is to be logged."""
-        now = self._stepped_at = time.monotonic()
-        self._count += 1
-        if not self._marks or now - self._marks[-1][0] >= _RATE_WINDOW_SECONDS:
-            self._marks = [*self._marks[-1:], (now, self._count)]
+    def begin_step(self, waited: float) -> bool:
+        """Count a step, given the seconds spent waiting so far, and return whether it is to be logged."""
+        now = self._last = _Moment(time.monotonic(), self._last.steps + 1, waited)
+        if not self._marks:
+            self._first = now
+        if not self._marks or now.time - self._marks[-1].time >= _RATE_WINDOW_SECONDS:
+            self._marks = [*self._marks[-1:], now]
         # Steps 1, 2, 4, ... too, or the fast start would fall between two points.
-        early = not self._count & (self._count - 1)
-        return self._writer is not None and (early or now - self._logged_at >= self._interval)
+        early = not now.steps & (now.steps - 1)
+        return self._writer is not None and (early or now.time - self._logged_at >= self._interval)
 
-    def collect(self, steps: int, stepper: Stepper) -> dict[str, float]:
-        since, count = self._marks[0] if self._marks else (0.0, 0)
+    def rates(self) -> dict[str, float]:
+        then = self._marks[0] if self._marks else self._last
+        seconds = max(self._last.time - then.time, 1e-9)
         return {
-            "steps": steps,
-            "steps_per_second": (self._count - count) / max(self._stepped_at - since, 1e-9),
-            **stepper.residuals._asdict(),
-            "projection_distance": stepper.projection_distance(),
-            "live_ranks": 1,
+            "steps_per_second": (self._last.steps - then.steps) / seconds,
+            "waiting": (self._last.waited - then.waited) / seconds,
         }
 
+    def whole_run(self) -> dict[str, float]:
+        """Return the seconds from the first step to the last, the steps a second, and the seconds since."""
+        seconds = self._last.time - self._first.time
+        rate = (self._last.steps - self._first.steps) / max(seconds, 1e-9)
+        return {"seconds": seconds, "rate": rate, "idle": time.monotonic() - self._last.time if rate else 1e9}
+
     def log(self, values: dict[str, float]) -> None:
-        step = int(values["steps"])
-        if self._writer is None or not self._count or step == self._logged_step:
+        if self._writer is None or not self._marks or values["steps"] == self._logged_step:
             return
-        self._logged_at, self._logged_step = time.monotonic(), step
+        self._logged_at, self._logged_step = time.monotonic(), int(values["steps"])
         for name, value in values.items():
-            if name != "steps":
-                self._writer.add_scalar(f"asydagp_{name}" if "/" in name else f"asydagp/{name}", value, step)
+            if name not in ("steps", "progress"):
+                tag = f"asydagp_{name}" if "/" in name else f"asydagp/{name}"
+                self._writer.add_scalar(tag, value, int(values["progress"]))
 
     def close(self) -> None:
         if self._owns_writer:

@@ -21,7 +21,7 @@ class Notices:
         self._distrusted: set[int] = set()
 
     def report(self) -> None:
-        present, exited, cut = self._transport.view.membership
+        present, exited, cut, _ = self._transport.view.membership
         size, rank = self._transport.size, self._transport.rank
         if len(present) == size and not (cut or self._cut):
             self._away = self._exited = frozenset()

@@ -6,19 +6,31 @@ from collections.abc import Collection
 from ..transport import Transport
 
 _NAP_SECONDS = 1e-4
+_SMOOTHING = 0.1
 
 
 class Pacer:
+    """A step waits for news until `pace` seconds after the last one.
+
+    Attributes:
+        waited: the seconds spent waiting, in all.
+        usual_step: the seconds between steps, without waits and rare stalls.
+    """
+
     def __init__(self, transport: Transport, pace: float) -> None:
         self._transport, self._pace = transport, pace
-        self._stepped_at = 0.0
+        self._stepped_at = self.usual_step = self.waited = 0.0
 
     def wait(self, senders: Collection[int]) -> None:
         self._transport.poll()
-        while self._pace and self._transport.count_news(senders) < len(senders):
-            if time.monotonic() - self._stepped_at >= self._pace:
-                return
+        now = started = time.monotonic()
+        if self._stepped_at:
+            busy, usual = now - self._stepped_at, self.usual_step
+            self.usual_step += _SMOOTHING * (min(busy, 2 * usual) - usual) if usual else busy
+        while now - self._stepped_at < self._pace and self._transport.count_news(senders) < len(senders):
             time.sleep(_NAP_SECONDS)
+            now = time.monotonic()
+        self.waited += now - started
 
     def end_step(self) -> None:
         self._stepped_at = time.monotonic()

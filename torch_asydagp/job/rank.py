@@ -1,9 +1,10 @@
-"""One rank's life: steps, loops, and the ways to end."""
+"""One rank's life: its steps, its checkpoint, and the ways to end."""
 
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,11 +15,14 @@ from ..model import checkpoint
 from ..model.layout import is_finite
 from ..model.stepper import DIVERGENCE_ADVICE, Groups, Stepper
 from ..support.checks import name_ranks
-from ..transport import Message, Phase, Transport
+from ..transport import Phase, Transport
+from . import finishing
 from .ending import Ending, Summary
 from .exchange import Exchange
 from .loops import Loop
 from .monitor import Monitor
+from .progress import STEPS, Progress
+from .schedules import Schedules
 
 _MEASURE_EVERY = 10
 _NO_TRACKING = StepGains(0.0, 0.0, 0.0, 0.0)
@@ -35,15 +39,19 @@ class Rank:
         exchange: Exchange | None,
         monitor: Monitor,
         buffers: list[Tensor],
+        schedules: Schedules,
         *,
         rejoined: bool,
     ) -> None:
         self.rank, self.steps = rank, 0
-        self._size, self._stepper, self._gains, self._exchange = size, stepper, gains, exchange
+        self._size, self._stepper, self._gains, self.exchange = size, stepper, gains, exchange
         self._monitor, self._buffers = monitor, buffers
         self._keeps_given_model = rejoined  # Until the first step, x overrules whatever the user loads.
-        self._loop: Loop | None = None
-        self._loops = self._longest_loop = 0
+        self.loop: Loop | None = None
+        self.transport = None if exchange is None else exchange.transport
+        self.progress = Progress(self.transport)
+        # A scheduler holds the optimizer, which must be free to be collected while its finalizer holds this.
+        self._schedules = weakref.proxy(schedules)
         self._has_stepped = self._alone = False
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
@@ -52,23 +60,30 @@ class Rank:
         self._earlier_crash = getattr(sys, "last_value", None)
 
     @property
+    def is_open(self) -> bool:
+        return self._last_stats is None
+
+    @property
     def gains(self) -> Gains:
-        return self._gains if self._exchange is None else self._exchange.policy.gains
+        return self._gains if self.exchange is None else self.exchange.policy.gains
 
     @torch.no_grad()
     def step(self, groups: Groups) -> None:
-        self._require_open("step")
-        stepper, exchange, loop = self._stepper, self._exchange, self._loop
+        self.require_open("step")
+        stepper, exchange, loop = self._stepper, self.exchange, self.loop
         stepper.check_gradients()
-        logs = self._monitor.begin_step()
+        self.keep_schedules()
+        logs = self._monitor.begin_step(0.0 if exchange is None else exchange.pacer.waited)
         watched = loop is not None and loop.tol is not None
         measure = logs or watched or not self.steps % _MEASURE_EVERY or not self._has_stepped
         if exchange is None:
-            stepper.step(groups, [], _NO_TRACKING, measure=measure)
+            stepper.step(groups, [], _NO_TRACKING, None, measure=measure)
+            self.progress.count(STEPS)
         else:
             self._step_with(exchange, groups, measure)
         self.steps += 1
         self._has_stepped = True
+        self.keep_schedules()
         if loop is not None and watched:
             loop.observe(max(stepper.residuals), self.steps)
         self._watch_growth()
@@ -84,11 +99,11 @@ class Rank:
             return  # The gradient belongs to the parameters that were just replaced.
         if not self._has_stepped:
             stepper.gather()
-        with exchange.step(stepper.state, self.steps) as (heard, gains):
+        with exchange.step(stepper.state, self.steps) as (heard, gains, stride):
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, gains, measure=measure)
+            stepper.step(groups, heard, gains, stride, measure=measure)
 
     def _catch_up(self, transport: Transport) -> bool:
         if (model := transport.catch_up()) is not None:
@@ -114,50 +129,42 @@ class Rank:
             message = f"training seems to diverge: the parameters' norm has grown to {self._stepper.norm:.2g}"
             warnings.warn(f"{message}. {DIVERGENCE_ADVICE}", RuntimeWarning, stacklevel=2)
 
-    def loop(self, n: int | None, seconds: float | None, tol: float | None) -> Iterator[int]:
-        self._require_open("steps")
-        loop = Loop(self._exchange, self._loops + 1, n, seconds, tol)
-        self._loops += 1
-        if n and n <= min(self._longest_loop, self.steps):
-            warnings.warn(
-                f"steps({n}) counts from the start of training, and an earlier loop already ran to "
-                f"{self._longest_loop}. Pass a larger n to go on",
-                RuntimeWarning,
-                stacklevel=3,
-            )
-        self._longest_loop = max(self._longest_loop, n or 0)
-        return self._iterate(loop)
+    def keep_schedules(self) -> None:
+        self._schedules.advance_to(self.progress.step)
 
-    def _iterate(self, loop: Loop) -> Iterator[int]:
-        self._loop = loop
-        try:
-            with torch.no_grad():
-                self._restore_given_model()
-            while self._last_stats is None and not loop.is_over(self.steps):
-                yield self.steps
-        finally:
-            if self._loop is loop:
-                self._loop = None
-                if self._last_stats is None:
-                    loop.leave()
+    def begin_loop(self, loop: Loop) -> None:
+        self.loop = loop
+        with torch.no_grad():
+            self._restore_given_model()
+        self.keep_schedules()
 
     def stats(self) -> dict[str, float]:
         if self._last_stats is not None:
             return dict(self._last_stats)
-        own = self._monitor.collect(self.steps, self._stepper)
-        return own if self._exchange is None else own | self._exchange.stats(self.steps)
+        steps = self.progress.by_rank(STEPS)
+        return {
+            "steps": self.steps,
+            "progress": sum(steps) // len(steps),
+            "share_of_work": steps[self.rank] / max(1, sum(steps)),
+            **self._monitor.rates(),
+            **self._stepper.residuals._asdict(),
+            "projection_distance": self._stepper.projection_distance(),
+            **({"live_ranks": 1} if self.exchange is None else self.exchange.stats(self.steps)),
+        }
 
     def save(self) -> dict[str, Any]:
-        return checkpoint.save(self._stepper, self.rank, self._size, self.steps)
+        return checkpoint.save(self._stepper, self.rank, self._size, self.steps, self.progress.save())
 
     @torch.no_grad()
     def restore(self, saved: Mapping[str, Any]) -> None:
         own = saved["rank"] == self.rank
         checkpoint.restore(saved, self._stepper, trackers=own, master=not self._keeps_given_model)
         self._alone = False
-        if self._exchange is None and saved["world_size"] > 1:
+        if self.exchange is None and saved["world_size"] > 1:
             self._stepper.reset_trackers()
         self.steps = saved["steps"]
+        self.progress.restore(saved["work"])
+        self._schedules.must_restore_lrs = True
         if not own:
             warnings.warn(
                 f"rank {self.rank} loaded rank {saved['rank']}'s checkpoint, and will estimate its own gradient "
@@ -169,7 +176,7 @@ class Rank:
     @torch.no_grad()
     def finish(self) -> Summary:
         if self._summary is None:
-            self._require_open("finish")
+            self.require_open("finish")
             try:
                 self._summary = self._agree()
             finally:
@@ -189,7 +196,7 @@ class Rank:
         return self._summary
 
     def _agree(self) -> Summary:
-        stepper, exchange = self._stepper, self._exchange
+        stepper, exchange = self._stepper, self.exchange
         self._restore_given_model()
         stepper.check_parameters()
         if any(not is_finite(buffer) and buffer.isnan().any() for buffer in self._buffers):
@@ -197,37 +204,17 @@ class Rank:
         stepper.gather()
         self._monitor.log(self.stats())
         counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
-        ending = Ending(stepper, self._buffers, self.steps, counts=counts)
-        verdict: Message
+        ending = Ending(
+            stepper, self._buffers, lambda: {"steps": self.steps, **self._monitor.whole_run()}, counts=counts
+        )
         if exchange is None:
             verdict = ending.alone()
         else:
-            exchange.transport.begin_finishing()
-            if not self._has_stepped:
-                self._relay(exchange)
-            verdict = exchange.transport.agree(ending.own, ending.lead, ending.answer, exchange.notices.report)
-        return ending.accept(verdict, self._size)
-
-    def _relay(self, exchange: Exchange) -> None:
-        """A rank that stops holds the model where it left it. One that never began must not."""
-        transport = exchange.transport
-
-        def all_finishing() -> bool:
-            phases = transport.phases()
-            return all(phases[rank] >= Phase.FINISHING for rank in transport.view.membership.present)
-
-        def can_go_on() -> bool:
-            exchange.notices.report()
-            return exchange.has_news() or all_finishing()
-
-        while True:
-            transport.wait_until(can_go_on)
-            exchange.follow()
-            if all_finishing():
-                return
-            self._stepper.damp(exchange.damping)
-            with exchange.step(self._stepper.state, 0) as (heard, gains):
-                self._stepper.relay(heard, gains)
+            verdict = finishing.agree(exchange, stepper, ending, has_stepped=self._has_stepped)
+        summary = ending.accept(verdict, self._size)
+        if self.rank == summary.ranks[0]:
+            finishing.point_out_idling(ending.facts)
+        return summary
 
     def release(self, *, failed: bool) -> None:
         """Let go of the links without waiting for anyone."""
@@ -243,11 +230,11 @@ class Rank:
             return
         self._last_stats = self.stats()
         try:
-            if self._exchange is not None:
-                self._exchange.transport.close(phase)
+            if self.exchange is not None:
+                self.exchange.transport.close(phase)
         finally:
             self._monitor.close()
 
-    def _require_open(self, method: str) -> None:
+    def require_open(self, method: str) -> None:
         if self._last_stats is not None:
             raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")

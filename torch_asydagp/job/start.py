@@ -17,7 +17,7 @@ from ..model.stepper import Stepper
 from ..support.checks import choice, number
 from ..topology import Topology, default_topology
 from ..transport import Faults, Format, Meeting, Phase, Transport
-from .exchange import Exchange
+from .exchange import STAMP_LENGTH, Exchange
 from .notices import Notices
 from .pacing import Pacer
 
@@ -103,7 +103,7 @@ def connect(
     transport = Transport(
         meeting,
         topology.to_networkx(),
-        Format(layout.length, layout.dtype, options.messages == "mean", options.compress),
+        Format(layout.length, layout.dtype, options.messages == "mean", options.compress, STAMP_LENGTH),
         [stepper.state.x, *(param for _, param in layout.frozen), *buffers],
         faults=options.faults,
         lost_after=float(options.lost_after),
@@ -111,7 +111,7 @@ def connect(
     try:
         rejoined = transport.join(share_model=options.init_sync)
         stepper.scatter()
-        policy = Policy(topology, gains, options.gains, adaptive=stepper.is_adaptive, constrained=bool(stepper.regions))
+        policy = Policy(topology, gains, options.gains, gauge=stepper.gauge, rings=stepper.rings)
         notices = Notices(transport, raise_on_loss=options.on_lost == "raise")
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
     except BaseException:

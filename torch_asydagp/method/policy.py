@@ -3,7 +3,8 @@
 The optimizer asks about one node and the simulator about an array of them, so both decide alike.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ from torch import Tensor
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
 from .linear import hub_damping
+from .matching import QUIET_RHO, Gauge, Mark, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
-from .tuning import choose_gains, for_adaptive_optimizer
+from .tuning import choose_gains
 
 Nodes = int | np.ndarray
 
@@ -22,10 +24,12 @@ Nodes = int | np.ndarray
 class Policy:
     """`gains` are those for the whole of `topology`, and `given` those among them that the user set.
 
-    A rho that the user gave turns off everything that the paper's rule lacks.
+    A rho that the user gave turns off everything that the paper's rule lacks. `rings` says that an optimizer
+    that normalises works against a constraint: n then rings, and a quick tracker would pass that on.
 
     Attributes:
         gains: those for the graph in force.
+        gauge: where `matching` applies, which is for one node that wraps an optimizer, that of its gradients.
         damping: each node's factor on its step.
         round: each node's round, which its updates carry. It advances once every in-neighbour that still
             steps has been heard in it.
@@ -37,14 +41,15 @@ class Policy:
         gains: Gains,
         given: Mapping[str, float | None],
         *,
-        adaptive: bool = False,
-        constrained: bool = False,
+        gauge: Gauge | None = None,
+        rings: bool = False,
     ) -> None:
         self._whole, self._whole_gains = topology, gains
         # gamma never changes: ranks that differed on it would settle at a wrong point.
         self._given = {**given, "gamma": gains.gamma}
         self._adapts = given["rho"] is None
-        self._adaptive, self._constrained = adaptive, constrained
+        self.gauge, self._rings = gauge if self._adapts else None, rings
+        self.odometer = Odometer()
         self.round, self._steps_in_round = np.zeros((2, topology.size), dtype=int)
         self.damping = np.ones(topology.size)
         self.fit(topology, list(range(topology.size)))
@@ -54,8 +59,8 @@ class Policy:
         self.gains = self._whole_gains if topology == self._whole else choose_gains(topology, **self._given)
         if self._adapts:
             self.damping[nodes] = hub_damping(topology)
-            if self._adaptive:
-                self.gains = for_adaptive_optimizer(topology, self.gains, constrained=self._constrained)
+        if self._adapts and self._rings:
+            self.gains = replace(self.gains, rho=min(self.gains.rho, QUIET_RHO))
 
     def begin_step(self, nodes: Nodes, oldest: Any) -> StepGains:
         """Count a step and return its gains. `oldest` is the earliest round held, or None if nobody steps."""
@@ -63,8 +68,16 @@ class Policy:
         oldest = own if oldest is None else oldest
         self.round[nodes] = np.maximum(own, oldest + 1)
         self._steps_in_round[nodes] = steps = self._steps_in_round[nodes] * (oldest < own) + 1
-        rho = as_scale(self.gains.rho * fading(steps)) if self._adapts else self.gains.rho
+        # Trackers keep the job's time: were a straggler's slower, all ranks would descend at its pace.
+        rho: Scale = min(self.gains.rho, self._rho() * self.odometer.slowness)
+        if self._adapts:
+            rho = as_scale(rho * fading(steps))
         return StepGains(rho, self.gains.alpha, self.gains.gamma, self.gains.eta)
+
+    def match(self, node: int, total: int, ranks: int, news: Sequence[Mark | None]) -> tuple[list[float], Stride]:
+        """Return the weights that replace W's for this step, and its stride. See `Odometer.advance`."""
+        weights, timing = self.odometer.advance(total, ranks, news, float(self.damping[node]))
+        return weights, Stride(timing, 1 + self._rho() / self.gains.alpha, ranks, self.odometer.is_steady)
 
     def stand_in(self, state: State, inflow_weight: Scale) -> tuple[Tensor, Tensor]:
         """Return the a and b of a neighbour not heard yet: those that leave x and h as they are.
@@ -72,6 +85,9 @@ class Policy:
         `inflow_weight` is the sum of -Q[v,u] over the in-neighbours.
         """
         return state.x, (SELF_WEIGHT * state.p + (1 - self.gains.gamma) * state.h) / inflow_weight
+
+    def _rho(self) -> float:
+        return self.gains.rho if self.gauge is None else self.gauge.rho(self.gains.rho)
 
 
 def as_scale(values: Any) -> Scale:

@@ -9,8 +9,8 @@ With every right-hand side at its old value, and `e = grad f(x) - g`:
     h' = gamma h - sum_u Q[v,u] b[u]
     p' = p - eta sum_u Q[v,u] b[u] + eta (gamma - 1) g
 
-At lr = mu, n drops out of z and this is the paper's Algorithm 2. A step is `track`, `move`, `project`.
-The first two are elementwise, so a caller may apply them to one slice of the vectors at a time.
+At lr = mu, n drops out of z and this is the paper's Algorithm 2. A step is `track`, `mix`, `move`, `project`.
+The first three are elementwise, so a caller may apply them to one slice of the vectors at a time.
 """
 
 from collections.abc import Callable, Sequence
@@ -90,13 +90,18 @@ def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains,
     torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
 
 
-def move(state: State, direction: Tensor, length: Scale, heard: Sequence[Heard], mu: Scale) -> None:
-    """Turn x into z, for `d = length * direction`."""
-    total = 1 - SELF_WEIGHT
+def mix(x: Tensor, heard: Sequence[Heard]) -> None:
+    """Subtract sum_u W[v,u] a[u] from x."""
+    total = 1 - sum(neighbor.w for neighbor in heard)
     for neighbor in heard:
-        # A running weighted mean: unlike a weighted sum, it has no rounding drift when all agree.
-        total += neighbor.w
-        state.x.lerp_(neighbor.a, neighbor.w / total)
+        if neighbor.w:
+            # A running weighted mean: unlike a weighted sum, it has no rounding drift when all agree.
+            total += neighbor.w
+            x.lerp_(neighbor.a, min(1.0, neighbor.w / total))
+
+
+def move(state: State, direction: Tensor, length: Scale, mu: Scale) -> None:
+    """Turn the mixed x into z, for `d = length * direction`."""
     _add_scaled(state.x, direction, length)
     if state.n is not None:
         _add_scaled(state.x, state.n, mu)

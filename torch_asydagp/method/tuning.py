@@ -4,7 +4,7 @@ import functools
 import itertools
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import astuple, replace
+from dataclasses import astuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,8 +31,6 @@ _STRAGGLER_CURVATURES = (  # The straggler's, one other rank's, and the rest's.
 _SLOWNESS = (100, 10, 1)
 # The model has one curvature at a time and real losses mix them, so a larger alpha must be stable too.
 _ALPHA_MARGIN = 1.4
-
-_ADAPTIVE_RHO_FACTORS, _ADAPTIVE_HIGHEST_RHO, _ADAPTIVE_CONSTRAINED_RHO = (2.5, 2.0, 1.4), 0.5, 0.05
 
 _CANDIDATES = {
     "rho": 0.4 * 2 ** (-np.arange(26) / 2),
@@ -69,21 +67,6 @@ def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gai
                 RuntimeWarning,
                 stacklevel=3,
             )
-    return gains
-
-
-def for_adaptive_optimizer(topology: Topology, gains: Gains, *, constrained: bool) -> Gains:
-    """Refit rho for a rank whose optimizer normalises its gradient, as Adam does.
-
-    That undoes the slowing by a large rho, and magnifies whatever g lags behind, so g should be quick.
-    But against a constraint n rings, and a quick g would pass that on to every rank.
-    """
-    if constrained or topology.size == 1:
-        return replace(gains, rho=min(gains.rho, _ADAPTIVE_CONSTRAINED_RHO))
-    for factor in _ADAPTIVE_RHO_FACTORS:
-        quicker = replace(gains, rho=float(f"{min(factor * gains.rho, _ADAPTIVE_HIGHEST_RHO):.3g}"))
-        if _model(topology, True).harsh(np.array([astuple(quicker)]))[0] < 1:
-            return quicker
     return gains
 
 

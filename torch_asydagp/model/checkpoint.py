@@ -1,7 +1,7 @@
 """The checkpoint format: torch's `state` and `param_groups`, with `format_version` and `asydagp` beside them.
 
 Every released version must keep loading. To change the format, raise the version, convert older ones in
-`validate`, and add a file of the new version to tests/model/checkpoints.
+`upgrade`, and add a file of the new version to tests/model/checkpoints.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,10 +13,10 @@ from torch import Tensor
 from .layout import is_finite
 from .stepper import Stepper
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-def save(stepper: Stepper, rank: int, world_size: int, steps: int) -> dict[str, Any]:
+def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping[str, list[int]]) -> dict[str, Any]:
     vectors = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
     if all(entry.param.dtype == stepper.layout.dtype for entry in stepper.layout.entries):
         del vectors["x"]  # The model's own state_dict has all of its digits.
@@ -24,6 +24,8 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int) -> dict[str, 
         "rank": rank,
         "world_size": world_size,
         "steps": steps,
+        "work": dict(work),
+        "ratios": [] if stepper.gauge is None else list(stepper.gauge.ratios),
         "wraps": _wrapped_name(stepper),
         "shapes": _shapes(stepper),
         "peak_lrs": list(stepper.peak_lrs),
@@ -31,29 +33,41 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int) -> dict[str, 
     }
 
 
-def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]) -> None:
-    """Raise ValueError unless all of the checkpoint can be loaded."""
+def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """Return the checkpoint in the present format, or raise ValueError unless all of it can be loaded."""
     if not isinstance(checkpoint, Mapping) or "format_version" not in checkpoint:
         raise ValueError(
             "this is not a state_dict of AsyDAGP: it has no format_version. "
             "Load a plain optimizer's state into that optimizer, and then wrap it"
         )
-    if checkpoint["format_version"] != FORMAT_VERSION:
+    if checkpoint["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"the checkpoint has format version {checkpoint['format_version']!r}, but this release of "
             f"torch_asydagp reads up to version {FORMAT_VERSION}; upgrade it"
         )
     try:
+        checkpoint = upgrade(checkpoint)
         problem = _misfit(checkpoint, stepper, groups)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = f"it is damaged ({type(error).__name__}: {error})"
     if problem:
         raise ValueError(f"the checkpoint does not fit, and nothing was loaded: {problem}")
+    return checkpoint
+
+
+def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    saved = checkpoint["asydagp"]
+    if checkpoint["format_version"] == 1:  # It has only its own rank's steps. The others tell theirs.
+        steps = [saved["steps"] * (rank == saved["rank"]) for rank in range(saved["world_size"])]
+        saved = {**saved, "ratios": [], "work": {"steps": steps, "batches": [0] * len(steps), "position": [0, 0]}}
+    return {**checkpoint, "format_version": FORMAT_VERSION, "asydagp": saved}
 
 
 def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, master: bool) -> None:
     stepper.set_peak_lrs(saved["peak_lrs"])
     stepper.reset_trackers()
+    if stepper.gauge is not None:
+        stepper.gauge.ratios = list(saved["ratios"])
     for name, vector in stepper.state._asdict().items():
         if vector is not None and name in saved["vectors"] and (master if name == "x" else trackers):
             vector.copy_(saved["vectors"][name])
@@ -79,6 +93,12 @@ def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[di
         return "its learning rates are damaged"
     if not all(isinstance(saved[name], int) and saved[name] >= 0 for name in ("rank", "world_size", "steps")):
         return "its rank or step count is damaged"
+    for name, length in (("steps", saved["world_size"]), ("batches", saved["world_size"]), ("position", 2)):
+        counts = saved["work"][name]
+        if not 0 < len(counts) == length or not all(isinstance(count, int) and count >= 0 for count in counts):
+            return "its record of the job's progress is damaged"
+    if not all(0 <= ratio < torch.inf for ratio in saved["ratios"]):
+        return "its record of the gradients is damaged"
     params = {
         key: param
         for group, saved_group in zip(groups, saved_groups, strict=True)

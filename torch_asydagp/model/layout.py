@@ -116,6 +116,8 @@ def absorb(master: Tensor, param: Tensor) -> None:
         torch.where(master.to(param.dtype) == param, master, param.to(master.dtype), out=master)
 
 
-def is_finite(tensor: Tensor) -> bool:
-    # A sum is the quickest look, but it can overflow where no value has.
-    return math.isfinite(tensor.sum()) or bool(tensor.isfinite().all())
+def is_finite(*tensors: Tensor) -> bool:
+    # Sums are the quickest look, and one result makes an accelerator wait once. But they can overflow.
+    if not tensors or math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).sum()):
+        return True
+    return all(tensor.isfinite().all() for tensor in tensors)

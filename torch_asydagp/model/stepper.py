@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from ..method import rule
+from ..method.matching import Stride
 from ..method.rule import Heard, State, StepGains
 from ..support.checks import number
 from .layout import Layout, absorb, is_finite
 from .regions import Region
 from .tile import Tile
-from .wrapped import Wrapped, decay_rate
+from .wrapped import Wrapped
 
+_SAMPLED_VALUES = 1 << 13
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
 DIVERGENCE_ADVICE = (
     "Lower lr: 0.5 / L is safe, and torch_asydagp.analysis.estimate_lr measures it. "
@@ -42,7 +44,9 @@ class Stepper:
         self._tiles = [Tile(run, self.state, work, scratch) for run in runs]
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x, work)
-        self.is_adaptive = inner is not None and not isinstance(inner, torch.optim.SGD | torch.optim.ASGD)
+        self.gauge = None if self.wrapped is None else self.wrapped.gauge
+        self.rings = bool(regions) and self.wrapped is not None and self.wrapped.normalises
+        self._sample_every = layout.length // _SAMPLED_VALUES | 1  # Odd, so as not to pick whole columns.
         self.peak_lrs = [0.0] * len(groups)
         self._damping = 1.0
         self._references: list[float] = []
@@ -51,16 +55,22 @@ class Stepper:
         self.norm = 0.0
         self.gather()
 
-    def step(self, groups: Groups, heard: Sequence[Heard], gains: StepGains, *, measure: bool) -> None:
+    def step(
+        self, groups: Groups, heard: Sequence[Heard], gains: StepGains, stride: Stride | None, *, measure: bool
+    ) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent."""
         rates, wrapped = self._read_rates(groups), self.wrapped
-        squares = []
+        squares, samples = [], []
         self.norm = 0.0
         for tile in self._tiles:
             group, near, state = groups[tile.group], tile.select(heard), tile.state
             error = tile.load(maximize=group.get("maximize", False))
-            if wrapped is not None and decay_rate(group):
-                error = tile.with_decay(wrapped)
+            if wrapped is not None and (ridge := wrapped.ridge(tile.group)):
+                error = torch.add(error, state.x, alpha=ridge)
+            if stride is not None:
+                every = self._sample_every
+                fed = error[::every] + (0.0 if state.n is None else state.n[::every])
+                samples.append((fed, state.g[::every]))
             if measure:
                 squares.append(_squared_residuals(state, error, near, gains, tile.scratch))
             if heard:
@@ -72,10 +82,14 @@ class Stepper:
             elif group.get("maximize"):
                 tile.work.neg_()
         if wrapped is not None:
-            wrapped.step()
+            if stride is not None:
+                wrapped.gauge.observe(*(torch.cat(parts) for parts in zip(*samples, strict=True)))
+            wrapped.step(stride)
+            # Parameters that stood ahead of x could leave their set.
+            reach = 0.0 if stride is None or self.regions else stride.reach(wrapped.gauge)
             for tile in self._tiles:
                 tile.load_move(wrapped)
-                self._move(tile, 1.0, tile.select(heard))
+                self._move(tile, 1.0, tile.select(heard), reach)
         if measure:
             self.residuals = Residuals(*(math.sqrt(sum(parts)) for parts in zip(*squares, strict=True)))
         self._project(gains.rho if heard else 0.0)
@@ -93,21 +107,21 @@ class Stepper:
 
     def check_gradients(self) -> None:
         """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
-        if self.wrapped is not None:  # Otherwise a bad parameter shows in `_move`, before it can do harm.
-            self.check_parameters()
-        for param, name, _, _ in self.layout.entries:
-            if (gradient := param.grad) is None:
-                continue
-            if gradient.is_sparse or gradient.is_sparse_csr:
+        gradients = {name: param.grad for param, name, _, _ in self.layout.entries if param.grad is not None}
+        for name, gradient in gradients.items():
+            if gradient.layout != torch.strided:
                 raise ValueError(
                     f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
                 )
-            if not is_finite(gradient):
-                self.check_parameters()
-                raise FloatingPointError(
-                    f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "
-                    f"and the loss. If the loss had been growing, training has diverged. {DIVERGENCE_ADVICE}"
-                )
+        # With nothing wrapped, a bad parameter shows in `_move`, before it can do harm.
+        params = [] if self.wrapped is None else [entry.param for entry in self.layout.entries]
+        if not is_finite(*gradients.values(), *params):
+            self.check_parameters()
+            name = next(name for name, gradient in gradients.items() if not is_finite(gradient))
+            raise FloatingPointError(
+                f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "
+                f"and the loss. If the loss had been growing, training has diverged. {DIVERGENCE_ADVICE}"
+            )
         for name, param in self.layout.frozen:
             if param.requires_grad and param.grad is not None:
                 raise RuntimeError(
@@ -121,10 +135,12 @@ class Stepper:
                 raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
 
     def gather(self) -> None:
+        self._stop_looking_ahead()
         for entry in self.layout.entries:
             absorb(entry.view(self.state.x), entry.param)
 
     def scatter(self) -> None:
+        self._stop_looking_ahead()
         for entry in self.layout.entries:
             entry.param.copy_(entry.view(self.state.x))
 
@@ -137,6 +153,10 @@ class Stepper:
                 if state.n is not None
             )
         )
+
+    def _stop_looking_ahead(self) -> None:
+        for tile in self._tiles:
+            tile.stop_looking_ahead()
 
     def _read_rates(self, groups: Groups) -> list[float]:
         """Return each group's lr, and keep the reference step mu at the peak of its schedule."""
@@ -164,9 +184,10 @@ class Stepper:
             for group in region.groups:
                 self._references[group] = max(peaks[member] for member in region.groups) * self._damping
 
-    def _move(self, tile: Tile, length: float, heard: Sequence[Heard]) -> None:
+    def _move(self, tile: Tile, length: float, heard: Sequence[Heard], reach: float = 0.0) -> None:
         """Move the tile along its `work`. Unless a projection is to come, store it while it is in the cache."""
-        rule.move(tile.state, tile.work, length * self._damping, heard, self._references[tile.group])
+        tile.mix(heard, reach)
+        rule.move(tile.state, tile.work, length * self._damping, self._references[tile.group])
         self.norm = math.hypot(self.norm, math.sqrt(torch.dot(tile.state.x, tile.state.x)))
         if not self.norm < _DIVERGED_NORM:
             self.check_parameters()

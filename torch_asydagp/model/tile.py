@@ -5,13 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..method.rule import Heard, State
+from ..method.rule import Heard, State, mix
 from .layout import Piece, absorb
 from .wrapped import Wrapped
 
+_DRIFT_SMOOTHING = 0.6
+
 
 class Tile:
-    """`work` is the tile's own part of a whole vector or, like `scratch`, a short one that tiles share."""
+    """`work` is the tile's own part of a whole vector or, like `scratch`, a short one that tiles share.
+
+    The parameters may stand ahead of x, by `reach` times the drift that mixing has lately given it.
+    """
 
     def __init__(self, pieces: list[Piece], state: State, work: Tensor, scratch: Tensor) -> None:
         self._where = slice(pieces[0].where.start, pieces[-1].where.stop)
@@ -21,42 +26,79 @@ class Tile:
         self._is_whole = length == len(state.x)
         self.work = work[self._where] if len(work) == len(state.x) else work[:length]
         self.scratch = scratch[:length]
+        self._drift: Tensor | None = None
+        self._reach = 0.0
         self._shapes = [piece.of(piece.entry.param).shape for piece in pieces]
-        self._parts = list(zip(pieces, *map(self._split, (self.state.x, self.state.g, self.work)), strict=True))
+        self._pieces = pieces
+        self._xs, self._gs, self._works = map(self._split, (self.state.x, self.state.g, self.work))
+        # Many small parameters are copied in one call, since each call costs more than their values do.
+        self._is_batched = len(pieces) > 2 and all(piece.entry.param.dtype == state.x.dtype for piece in pieces)
 
     def select(self, heard: Sequence[Heard]) -> Sequence[Heard]:
         return heard if self._is_whole else [Heard(a[self._where], b[self._where], w, q) for a, b, w, q in heard]
 
     def load(self, *, maximize: bool) -> Tensor:
         """Read the parameters into x, and return `work` set to grad - g."""
-        for piece, x, g, error in self._parts:
-            param = piece.entry.param
-            absorb(x, piece.of(param))
-            if (gradient := param.grad) is None or not param.requires_grad:
+        self._shift(self._reach)
+        params = [piece.of(piece.entry.param) for piece in self._pieces]
+        gradients = [_gradient(piece) for piece in self._pieces]
+        if self._is_batched and not maximize and all(gradient is not None for gradient in gradients):
+            torch._foreach_copy_([*self._xs, *self._works], [*params, *gradients])  # type: ignore[list-item]
+            return self.work.sub_(self.state.g)
+        for param, gradient, x, g, error in zip(params, gradients, self._xs, self._gs, self._works, strict=True):
+            absorb(x, param)
+            if gradient is None:
                 torch.neg(g, out=error)
             elif maximize:
-                torch.add(piece.of(gradient), g, out=error).neg_()
+                torch.add(gradient, g, out=error).neg_()
             else:
-                torch.sub(piece.of(gradient), g, out=error)
+                torch.sub(gradient, g, out=error)
         return self.work
-
-    def with_decay(self, wrapped: Wrapped) -> Tensor:
-        """Return `work` plus the gradient that the wrapped optimizer's weight decay amounts to."""
-        total = self.work.clone()
-        for (piece, x, _, _), into in zip(self._parts, self._split(total), strict=True):
-            wrapped.add_decay(piece, x, into)
-        return total
 
     def load_move(self, wrapped: Wrapped) -> None:
         """Set `work` to the move that the wrapped optimizer has just made."""
-        for piece, x, _, move in self._parts:
-            torch.sub(wrapped.result(piece), x, out=move)
+        results = [wrapped.result(piece) for piece in self._pieces]
+        if self._is_batched:
+            torch._foreach_copy_(self._works, results)
+            self.work.sub_(self.state.x)
+            return
+        for result, x, move in zip(results, self._xs, self._works, strict=True):
+            torch.sub(result, x, out=move)
+
+    def mix(self, heard: Sequence[Heard], reach: float) -> None:
+        """Mix x with the neighbours', and set how far ahead `store` is to put the parameters."""
+        self._shift(-self._reach)
+        self._reach = reach
+        if not reach:
+            self._drift = None
+            mix(self.state.x, heard)
+            return
+        drift = self._drift = torch.zeros_like(self.state.x) if self._drift is None else self._drift
+        before = self.scratch.copy_(self.state.x)
+        mix(self.state.x, heard)
+        drift.lerp_(torch.sub(self.state.x, before, out=before), _DRIFT_SMOOTHING)
 
     def store(self) -> None:
-        for piece, x, _, _ in self._parts:
-            if piece.entry.param.requires_grad:
-                piece.of(piece.entry.param).copy_(x)
+        if self._drift is not None:
+            torch.add(self.state.x, self._drift, alpha=self._reach, out=self.work)
+        trained = [index for index, piece in enumerate(self._pieces) if piece.entry.param.requires_grad]
+        values = self._xs if self._drift is None else self._works
+        if trained:
+            params = [self._pieces[index].of(self._pieces[index].entry.param) for index in trained]
+            torch._foreach_copy_(params, [values[index] for index in trained])
+
+    def stop_looking_ahead(self) -> None:
+        self._drift, self._reach = None, 0.0
+
+    def _shift(self, reach: float) -> None:
+        if self._drift is not None:
+            self.state.x.add_(self._drift, alpha=reach)
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([shape.numel() for shape in self._shapes])
         return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+
+
+def _gradient(piece: Piece) -> Tensor | None:
+    param = piece.entry.param
+    return piece.of(gradient) if (gradient := param.grad) is not None and param.requires_grad else None

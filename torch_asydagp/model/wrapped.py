@@ -8,20 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from ..method.matching import Gauge, Stride
 from .layout import Layout, Piece
-
-# Those whose weight decay is known: a term in the gradient, or for the Adam family optionally decoupled.
-_KNOWN_DECAY = (
-    optim.SGD,
-    optim.ASGD,
-    optim.Adam,
-    optim.Adamax,
-    optim.NAdam,
-    optim.RAdam,
-    optim.Adadelta,
-    optim.Adagrad,
-    optim.RMSprop,
-)
+from .traits import Traits, find_traits
 
 
 def check_wrappable(inner: optim.Optimizer) -> None:
@@ -37,18 +26,14 @@ def check_wrappable(inner: optim.Optimizer) -> None:
     for group in inner.param_groups:
         if group.get("differentiable"):
             raise ValueError(f"cannot wrap {name} with differentiable=True: autograd cannot follow the messages")
-        if group.get("weight_decay") and not isinstance(inner, _KNOWN_DECAY):
-            raise ValueError(
-                f"cannot wrap {name} with weight_decay={group['weight_decay']}: a decay of unknown form would "
-                "not be tracked, and would pull the model to zero. Set it to 0 and add the penalty to the loss"
-            )
 
 
 class Wrapped:
     """`work` holds the gradient to feed. The optimizer leaves its result in `targets`."""
 
     def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor, work: Tensor) -> None:
-        self.inner = inner
+        self.inner, self.gauge = inner, Gauge()
+        self._traits = [find_traits(inner, group) if group["params"] else Traits() for group in inner.param_groups]
         self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
         # A narrow parameter would round small moves away, so the optimizer is shown a wide stand-in.
         self._stand_ins = {
@@ -60,10 +45,10 @@ class Wrapped:
         if self._stand_ins and inner.state:
             self.load_state_dict(inner.state_dict())
 
-    def step(self) -> None:
+    def step(self, stride: Stride | None) -> None:
         for stand_in, master in self._stand_ins.values():
             stand_in.copy_(master)
-        with self._standing_in():
+        with self._standing_in(), self._lengthened(stride):
             for param, fed in self._fed.items():
                 if param.requires_grad:
                     # Fused kernels assume that a gradient has its parameter's strides.
@@ -72,7 +57,7 @@ class Wrapped:
 
     def result(self, piece: Piece) -> Tensor:
         param = piece.entry.param
-        return piece.of(self._stand_ins[param][0] if param in self._stand_ins else param)
+        return piece.of(self._stand_ins[param][0] if self._stand_ins and param in self._stand_ins else param)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         before = self.inner.state, self.inner.param_groups
@@ -83,20 +68,32 @@ class Wrapped:
             self.inner.state, self.inner.param_groups = before
             raise ValueError(f"the wrapped optimizer's state is damaged, and nothing was loaded: {error!r}") from error
 
-    def add_decay(self, piece: Piece, x: Tensor, into: Tensor) -> None:
-        """Add the gradient that the optimizer's weight decay amounts to.
+    @property
+    def normalises(self) -> bool:
+        return any(traits.normalises for traits in self._traits)
 
-        The tracker cancels every force that it knows of, so a decay left out would win, and zero the model.
-        """
-        group = self.inner.param_groups[piece.entry.group]
-        if not group.get("decoupled_weight_decay"):
-            into.add_(x, alpha=decay_rate(group))
-            return
-        state = self.inner.state.get(piece.entry.param)
-        if state:
-            squares = piece.of(state["max_exp_avg_sq" if group.get("amsgrad") else "exp_avg_sq"])
-            warm = 1 - float(group["betas"][1]) ** float(state["step"])
-            into.addcmul_(x, (squares / warm).sqrt_().add_(group["eps"]), value=decay_rate(group))
+    def ridge(self, index: int) -> float:
+        """Return the factor on x in the gradient that this group's weight decay adds, for the tracker to know."""
+        group = self.inner.param_groups[index]
+        decay = float(group.get("weight_decay") or 0.0) if self._traits[index].decay_is_gradient else 0.0
+        return decay + float(group.get("lambd", 0.0))  # ASGD has both.
+
+    @contextlib.contextmanager
+    def _lengthened(self, stride: Stride | None) -> Iterator[None]:
+        """Scale lr, and not the move: some optimizers keep a second copy of the parameters."""
+        groups = self.inner.param_groups
+        before = [{key: value for key, value in group.items() if key in ("lr", "weight_decay")} for group in groups]
+        try:
+            for group, traits in zip(groups, self._traits, strict=True):
+                if stride is not None:
+                    on_lr, on_decay = stride.factors(self.gauge, normalises=traits.normalises)
+                    group["lr"] = group["lr"] * on_lr
+                    if group.get("weight_decay") and not traits.decay_is_gradient:
+                        group["weight_decay"] = group["weight_decay"] * on_decay
+            yield
+        finally:
+            for group, values in zip(groups, before, strict=True):
+                group.update(values)
 
     @contextlib.contextmanager
     def _standing_in(self) -> Iterator[None]:
@@ -110,12 +107,7 @@ class Wrapped:
                 param.data = stand_in
             yield
         finally:
+            for param, value in values.items():
+                param.grad, param.data = None, value
             for param, gradient in zip(self._params, gradients, strict=True):
-                param.grad = None
-                if param in values:
-                    param.data = values[param]
                 param.grad = gradient
-
-
-def decay_rate(group: dict[str, Any]) -> float:
-    return float(group.get("weight_decay", 0.0)) + float(group.get("lambd", 0.0))  # ASGD has both.

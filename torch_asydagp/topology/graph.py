@@ -135,8 +135,8 @@ class Topology:
 
 
 def default_topology(n: int) -> Topology:
-    """Each out-neighbour costs a message a step, which pays off only once a ring grows long."""
-    return Topology.ring(n) if n <= 4 else Topology.exponential(n)
+    """A straggler cuts a ring, and a complete graph costs a message and memory for every rank."""
+    return Topology.exponential(n)
 
 
 def shares(graph: nx.DiGraph, v: int) -> dict[int, tuple[float, float]]:

@@ -11,7 +11,7 @@ import torch.distributed as dist
 
 from ..support.checks import name_ranks
 
-PROTOCOL = 1
+PROTOCOL = 2
 _LINGER_SECONDS = 5.0
 _meetings: Counter[tuple[str, int, int]] = Counter()
 

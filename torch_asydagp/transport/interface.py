@@ -2,9 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Literal, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import networkx as nx
+import numpy as np
 from torch import Tensor
 
 from .agreement import Agreement, Lead, Message
@@ -12,18 +14,16 @@ from .handshake import Meeting
 from .joining import ModelRequest, join
 from .links.faults import Faults
 from .links.streams import Format
-from .membership.roster import Phase
+from .membership.roster import TALLIES, Phase, Topic
 from .membership.view import View
 from .mesh import Mesh
-
-Topic = Literal["steps", "loops_left", "loops_ended", "settled_in"]
 
 
 class Held(NamedTuple):
     """What a rank holds from one in-neighbour."""
 
     parts: Sequence[Tensor]
-    round: int  # -1 before any update.
+    stamp: list[float] | None  # None before any update.
     is_new: bool  # Whether an update has come since the last `receive`.
     was_corrupt: bool  # Whether one has ever been discarded.
 
@@ -45,6 +45,9 @@ class Transport:
         lost_after: float,
     ) -> None:
         self.rank, self.size, self.lost_after = meeting.rank, meeting.size, lost_after
+        self._stamp_length = format_.stamp_length
+        # Updates carry the tally too, since they come far more often than control frames.
+        format_ = replace(format_, stamp_length=format_.stamp_length + TALLIES * meeting.size)
         self._mesh = Mesh(meeting, graph, format_, model, faults=faults, lost_after=lost_after)
         self._request: ModelRequest | None = None
 
@@ -91,9 +94,9 @@ class Transport:
         finally:
             self._mesh.release()
 
-    def send(self, round_: int, parts: Sequence[Tensor]) -> None:
+    def send(self, stamp: Sequence[float], parts: Sequence[Tensor]) -> None:
         """Offer an update to each out-neighbour. `parts` must stay as they are until the next `receive`."""
-        self._mesh.publish(round_, parts)
+        self._mesh.publish([*stamp, *self._mesh.roster.tally.ravel().tolist()], parts)
 
     def traffic(self) -> dict[str, tuple[int, int]]:
         """Return the updates and bytes so far, by "from_R" and "to_R"."""
@@ -119,6 +122,23 @@ class Transport:
 
     def begin_finishing(self) -> None:
         self._mesh.announce("phase", Phase.FINISHING)
+
+    def retire(self) -> None:
+        """Leave the graph of updates, so that the others go on among themselves. It holds for good."""
+        self._mesh.announce("retired", 1)
+
+    def tally(self) -> list[list[int]]:
+        """Return rows of counts, one for each rank, as far as this one knows. They spread, and never fall."""
+        return self._mesh.roster.tally.tolist()
+
+    def count(self, row: int) -> None:
+        """Add one to this rank's own count."""
+        with self._mesh.lock:
+            self._mesh.roster.tally[row, self.rank] += 1
+
+    def raise_tally(self, counts: Sequence[Sequence[int]]) -> None:
+        with self._mesh.lock:
+            self._mesh.roster.raise_tally(np.array(counts))
 
     def tell(self, topic: Topic, value: int) -> None:
         """Let every rank know this one's value, whatever updates are lost. Values arrive in the order told."""
@@ -152,10 +172,14 @@ class Transport:
 
     def _read(self, peer: int, stand_in: Callable[[], Sequence[Tensor]]) -> Held:
         if (inbox := self._mesh.inboxes.get(peer)) is None:  # The graph has changed this very moment.
-            return Held([part.clone() for part in stand_in()], -1, False, False)
+            return Held([part.clone() for part in stand_in()], None, False, False)
         if not inbox.filled:
             for part, value in zip(inbox.parts, stand_in(), strict=True):
                 part.copy_(value)
             inbox.filled = True
         is_new, inbox.unread = inbox.unread > 0, 0
-        return Held(inbox.parts, inbox.round, is_new, inbox.rejected > 0)
+        if inbox.stamp is None:
+            return Held(inbox.parts, None, is_new, inbox.rejected > 0)
+        if is_new:
+            self._mesh.roster.raise_tally(inbox.stamp[self._stamp_length :])
+        return Held(inbox.parts, inbox.stamp[: self._stamp_length].tolist(), is_new, inbox.rejected > 0)

@@ -23,7 +23,7 @@ from .links.wire import CONTROL
 from .membership.roster import Phase, Roster
 from .membership.view import View, repaired
 
-_TICK_SECONDS = 0.02
+_TICK_SECONDS, _EAGER_TICK_SECONDS = 0.02, 0.004
 _LONGEST_BEAT = 0.25
 _FAREWELL_SECONDS = 1.0
 
@@ -98,13 +98,13 @@ class Mesh:
         with contextlib.suppress(RuntimeError):  # Ctrl-C may have come before the lock did.
             self._vectors.release()
 
-    def publish(self, round_: int, parts: Sequence[Tensor]) -> None:
+    def publish(self, stamp: Sequence[float], parts: Sequence[Tensor]) -> None:
         """Send an update to each out-neighbour. `parts` must stay as they are until the next `hold`."""
         large = self.format.window == 1
         with self._vectors, self.lock:
             self._sequence += 1
             for peer in self.view.graph.succ[self.rank]:
-                self.outboxes[peer].offer((self._sequence, round_, parts))
+                self.outboxes[peer].offer((self._sequence, stamp, parts))
                 if not large:
                     self.outboxes[peer].flush()
         if large:  # The service thread copies and writes it, while this one computes the next gradient.
@@ -170,7 +170,9 @@ class Mesh:
         last = time.monotonic()
         try:
             while not self._closed:
-                self._wake.wait(_TICK_SECONDS)
+                # An update that waits for an acknowledgement should not age by a whole tick.
+                is_waiting = any(outbox.unsent for outbox in self.outboxes.values())
+                self._wake.wait(_EAGER_TICK_SECONDS if is_waiting else _TICK_SECONDS)
                 self._wake.clear()
                 self.poll()
                 self._flush()

@@ -54,7 +54,8 @@ class AsyDAGP(Method):
         state = rule.State(x, g, h, p, n if self._constrained else None)
         error = torch.from_numpy(self._problem.gradients(nodes, values[0]) - values[1])
         rule.track(state, error, heard, gains, torch.empty_like(x))
-        rule.move(state, error.add_(n), -lr, heard, lr)
+        rule.mix(x, heard)
+        rule.move(state, error.add_(n), -lr, lr)
         if self._constrained:
             rule.project(state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), lr, gains.rho)
         self._state[:, nodes] = values

@@ -13,7 +13,7 @@ from ...support.checks import integer, number
 _MOST_DELAYED = 1024
 _MOST_DELAYED_BYTES = 64 << 20
 
-Update = tuple[int, int, Sequence[Tensor]]  # Sequence number, round and contents.
+Update = tuple[int, Sequence[float], Sequence[Tensor]]  # Sequence number, stamp and contents.
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,8 @@ class FaultyPath:
             return update
         due = time.monotonic() + self._random.expovariate(1 / self._faults.delay)
         if len(self._delayed) < self._capacity:
-            sequence, round_, parts = update
-            heapq.heappush(self._delayed, (due, (sequence, round_, [part.clone() for part in parts])))
+            sequence, stamp, parts = update
+            heapq.heappush(self._delayed, (due, (sequence, stamp, [part.clone() for part in parts])))
         return None
 
     def release(self) -> Update | None:

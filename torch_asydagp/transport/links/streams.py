@@ -1,7 +1,7 @@
 """The two ends of an edge's stream of updates.
 
-An update is three int64 (sequence, round, and whether to acknowledge it at once) and two vectors. A sender
-has a fixed number of packets, and while none is free each update replaces the last, so memory is bounded
+An update is two int64 (sequence, and whether to acknowledge it at once), a stamp of float64, and two vectors.
+A sender has a fixed number of packets, and while none is free each update replaces the last, so memory is bounded
 however far ranks drift apart.
 
 With `compress`, a packet holds the bfloat16 difference from what the stream has conveyed so far. Each packet
@@ -15,6 +15,7 @@ import time
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,8 +23,8 @@ from ...support.memory import cpu_zeros
 from .faults import Faults, FaultyPath, Update
 from .wire import UPDATE, Packet, Wire
 
-_HEADER = struct.Struct("<3q")
-_BODY_START = 64  # A cache line.
+_HEADER = struct.Struct("<2q")
+_CACHE_LINE = 64
 _WINDOW_BYTES, _WIDEST_WINDOW = 2 << 20, 32
 # How long the packet behind an acknowledged one has waited tells a quick link from one that queues.
 _QUICK_SECONDS, _QUEUED_SECONDS = 0.003, 0.01
@@ -35,10 +36,15 @@ class Format:
     dtype: torch.dtype
     mean: bool = False
     compress: bool = False
+    stamp_length: int = 1
+
+    @cached_property
+    def body_start(self) -> int:
+        return -(-(_HEADER.size + 8 * self.stamp_length) // _CACHE_LINE) * _CACHE_LINE
 
     @cached_property
     def packet_bytes(self) -> int:
-        return _BODY_START + 2 * self.length * (2 if self.compress else self.dtype.itemsize)
+        return self.body_start + 2 * self.length * (2 if self.compress else self.dtype.itemsize)
 
     @cached_property
     def window(self) -> int:
@@ -51,7 +57,8 @@ class Format:
 class _UpdatePacket(Packet):
     def __init__(self, format_: Format) -> None:
         super().__init__(format_.packet_bytes)
-        self.flat = self.bytes[_BODY_START:-1].view(torch.bfloat16 if format_.compress else format_.dtype)
+        self.stamp = np.frombuffer(self.raw, np.float64, format_.stamp_length, _HEADER.size)
+        self.flat = self.bytes[format_.body_start : -1].view(torch.bfloat16 if format_.compress else format_.dtype)
         self.body = self.flat.view(2, -1)
         self.parts = self.body.unbind()
         self.sent_at = 0.0
@@ -70,7 +77,7 @@ class Inbox:
         self._sequence = 0
         self._deaf_until = 0.0
         self.filled = False
-        self.round = -1
+        self.stamp: np.ndarray | None = None
         self.unread = self.messages = self.rejected = 0
 
     def attach(self, wire: Wire) -> None:
@@ -93,22 +100,22 @@ class Inbox:
         while self._wire is not None and (packet := self._wire.take(UPDATE)) is not None:
             assert isinstance(packet, _UpdatePacket)
             self.messages += 1
-            self._wire.owes_answer |= bool(_HEADER.unpack_from(packet.raw)[2])
+            self._wire.owes_answer |= bool(_HEADER.unpack_from(packet.raw)[1])
             self._wire.post(UPDATE, self._absorb(packet))
 
     def _absorb(self, packet: _UpdatePacket) -> _UpdatePacket:
         """Take in the packet's update, and return a packet that is free to be filled."""
-        if not math.isfinite(packet.flat.sum()):
+        if not math.isfinite(packet.flat.sum().item() + packet.stamp.sum()):
             self.rejected += 1
             if self._conveyed is not None and self._wire is not None:
                 self._wire.broken = True  # The two ends no longer agree on what was conveyed.
             return packet
-        sequence, round_, _ = _HEADER.unpack_from(packet.raw)
+        sequence, _ = _HEADER.unpack_from(packet.raw)
         parts = packet.parts if self._conveyed is None else self._conveyed.add_(packet.body).unbind()
         if time.monotonic() < self._deaf_until:
             return packet
         if sequence > self._sequence:
-            self._sequence, self.round = sequence, round_
+            self._sequence, self.stamp = sequence, packet.stamp.copy()
         elif not self._format.mean:
             return packet
         self.filled = True
@@ -176,10 +183,11 @@ class Outbox:
 
     def _transmit(self, update: Update) -> None:
         assert self._wire is not None
-        sequence, round_, parts = update
+        sequence, stamp, parts = update
         packet = self._packets[self._wire.sent(UPDATE) % self._window]
         self._unasked = 0 if self._unasked + 1 >= self._limit // 2 else self._unasked + 1
-        _HEADER.pack_into(packet.raw, 0, sequence, round_, not self._unasked)
+        _HEADER.pack_into(packet.raw, 0, sequence, not self._unasked)
+        packet.stamp[:] = stamp
         if self._conveyed is None:
             torch._foreach_copy_(packet.parts, list(parts))
         else:

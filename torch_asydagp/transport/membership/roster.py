@@ -3,15 +3,20 @@
 A rank writes only its own row, and the copy with the higher version wins. The exception is the version's
 lowest bit, which any rank sets on a row that has stood still for too long. That verdict spreads like any
 other news, and the next sign of life overrides it.
+
+The tally goes with it: counts for each rank that only grow, so that any copy may raise them.
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 _LOST, _BEAT, _INCARNATION = 1, 2, 1 << 42
 _FIRST_CONTACT_SECONDS = 30.0
+TALLIES = 2
+
+Topic = Literal["steps", "loops_left", "loops_ended", "settled_in", "epoch_length"]
 
 
 class Phase(IntEnum):
@@ -29,13 +34,15 @@ class Membership(NamedTuple):
     present: frozenset[int]
     exited: frozenset[int]
     cut: frozenset[tuple[int, int]]  # Pairs of present ranks that cannot connect, both ways round.
+    retired: frozenset[int]  # Finishing ranks that take no more part in the updates.
 
 
 class Roster:
     def __init__(self, rank: int, size: int, incarnation: int, lost_after: float) -> None:
-        counters = ["version", "news", "phase", "steps", "loops_left", "loops_ended", "settled_in"]
+        counters = ["version", "news", "phase", "retired", *get_args(Topic)]
         layout = np.dtype([*((name, "<i8") for name in counters), ("cut", "u1", (-(-size // 64) * 8,))])
         self.rows = np.zeros(size, layout)
+        self.tally = np.zeros((TALLIES, size), "<i8")
         self.rank, self.lost_after = rank, lost_after
         self.has_news = True  # Something worth passing on before the next heartbeat.
         self.left_behind_by: int | None = None  # A peer whose side went on without this rank.
@@ -46,7 +53,7 @@ class Roster:
 
     @property
     def nbytes(self) -> int:
-        return self.rows.nbytes
+        return self.rows.nbytes + self.tally.nbytes
 
     def announce(self, field: str, value: int | np.ndarray) -> None:
         """Change this rank's row, and have it passed on at once."""
@@ -61,10 +68,11 @@ class Roster:
 
     def dump(self) -> bytes:
         self._version[self.rank] += _BEAT
-        return self.rows.tobytes()
+        return self.rows.tobytes() + self.tally.tobytes()
 
     def merge(self, dumped: memoryview, peer: int) -> None:
-        theirs = np.frombuffer(dumped, self.rows.dtype)
+        theirs = np.frombuffer(dumped, self.rows.dtype, len(self.rows))
+        self.raise_tally(np.frombuffer(dumped, self.tally.dtype, offset=self.rows.nbytes))
         versions = theirs["version"]
         if versions[self.rank] & _LOST and self._is_outnumbered(versions, peer):
             self.left_behind_by = peer
@@ -78,6 +86,9 @@ class Roster:
             self.rows[rank] = theirs[rank]
             self._silence[rank] = 0
 
+    def raise_tally(self, counts: np.ndarray) -> None:
+        np.maximum(self.tally, counts.reshape(self.tally.shape), out=self.tally, casting="unsafe")
+
     def age(self, seconds: float) -> None:
         self._silence += seconds
         self._silence[self.rank] = 0
@@ -90,7 +101,9 @@ class Roster:
         present = _ranks(self._present())
         pairs = np.argwhere(np.unpackbits(self.rows["cut"], 1)).tolist() if self.rows["cut"].any() else []
         cut = {pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a))}
-        return Membership(present, _ranks(self.phase == Phase.EXITED), frozenset(cut))
+        return Membership(
+            present, _ranks(self.phase == Phase.EXITED), frozenset(cut), _ranks(self.rows["retired"] != 0)
+        )
 
     def trusted(self) -> frozenset[int]:
         """The present ranks heard from lately. Links around the others are made before they are lost."""

@@ -17,15 +17,18 @@ class View:
     id: int
     membership: Membership
     graph: nx.DiGraph  # Where updates go. It keeps the exited ranks, whose last updates still count.
+    # Retired ranks are in it, with no edges.
     control: nx.Graph  # Connects the present ranks.
 
     @classmethod
     def of(cls, full: nx.DiGraph, membership: Membership) -> "View":
-        present, exited, cut = membership
+        present, exited, cut, retired = membership
+        graph = repaired(full, (present | exited) - retired or {min(retired)}, cut)
+        graph.add_nodes_from(sorted(retired))
         return cls(
             zlib.crc32(repr([sorted(part) for part in membership]).encode()) + 1,
             membership,
-            repaired(full, present | exited, cut),
+            graph,
             repaired(full, present, cut).to_undirected(),
         )
 

@@ -1,0 +1,1 @@
+"""A small transformer on text, as the yardstick against DDP."""

@@ -1,0 +1,117 @@
+"""A wrapped optimizer against the same optimizer on the ranks' mean gradient, which is what DDP runs."""
+
+import functools
+
+import numpy as np
+import pytest
+import torch
+from torch import optim
+
+from tests.support import quadratic
+from tests.support.virtual import Network
+from torch_asydagp import Topology
+
+VALUES = 2000
+TIMINGS = {
+    "staggered": {},
+    "a step late": {"delay": 1.0},
+    "straggler": {"compute": lambda rank, time: 5 if rank == 0 else 1},
+    "half lost": {"drop": 0.5},
+}
+
+
+def slope_in_noise():
+    generator = torch.Generator().manual_seed(0)
+    return lambda rank, x: 0.15 + torch.randn(x.shape, generator=generator)
+
+
+def centrally(make_inner, gradient, start, size, steps):
+    x = start.clone().requires_grad_()
+    inner = make_inner([x])
+    for _ in range(steps):
+        x.grad = sum(gradient(rank, x.detach()) for rank in range(size)) / size
+        inner.step()
+    return x.detach()
+
+
+@pytest.mark.parametrize(
+    ("kind", "size", "timing"),
+    [
+        *((functools.partial(optim.SGD, momentum=0.9), 4, timing) for timing in TIMINGS),
+        *((optim.Adam, size, "staggered") for size in (2, 8)),
+        (optim.Adam, 4, "straggler"),
+        (optim.RMSprop, 4, "a step late"),
+    ],
+)
+def test_the_model_goes_as_far_as_under_ddp(kind, size, timing):
+    make_inner, start = functools.partial(kind, lr=0.01), torch.zeros(VALUES)
+    ours = Network(size, start, make_inner, **TIMINGS[timing]).run(slope_in_noise(), 200)
+    assert ours.mean() / centrally(make_inner, slope_in_noise(), start, size, 200).mean() == pytest.approx(1, abs=0.15)
+
+
+def test_decoupled_weight_decay_is_not_lengthened_with_the_step():
+    make_inner = functools.partial(optim.AdamW, lr=0.001, weight_decay=5.0)
+    generator = torch.Generator().manual_seed(0)
+    ours = Network(4, torch.ones(VALUES), make_inner).run(lambda _, x: torch.randn(x.shape, generator=generator), 200)
+    assert ours.mean().item() == pytest.approx(0.995**200, rel=0.05)
+
+
+def test_a_rank_back_from_a_pause_does_not_drag_the_others_back():
+    make_inner = functools.partial(optim.SGD, lr=0.01)
+    network = Network(
+        4, torch.zeros(VALUES), make_inner, compute=lambda rank, t: 150 if rank == 0 and 20 < t < 25 else 1
+    )
+    gradient = slope_in_noise()
+    path = torch.stack([network.run(gradient, 1)[1:].mean() for _ in range(220)])
+    assert network.nodes[0].steps[0] > 50, "it is back"
+    assert path.diff().max() < 0.01 * 0.15, "mixing at the usual weight would undo some 15 steps"
+
+
+def test_a_swinging_gradient_shortens_the_step_so_that_an_lr_near_ddps_limit_does_not_diverge():
+    curvature = torch.linspace(0.1, 1, 20, dtype=torch.float64)
+
+    def gradient(rank, x):
+        return curvature * (x - rank)
+
+    make_inner, start = functools.partial(optim.SGD, lr=1.6), torch.zeros(20, dtype=torch.float64)
+    network = Network(4, start, make_inner, delay=0.5)
+    np.testing.assert_allclose(network.run(gradient, 300), 1.5, atol=0.5)
+
+
+def test_ranks_whose_gradients_cancel_take_them_nearer_to_the_mean():
+    """Each rank has steep values of its own, and feels the others' only faintly."""
+
+    def gradient(rank, x):
+        return (0.02 + (torch.arange(VALUES) % 4 == rank)) * (x - targets[rank]) + torch.randn(x.shape, generator=noise)
+
+    def spread(apart):
+        nonlocal noise, targets
+        noise, targets = torch.Generator().manual_seed(0), [apart * (-1) ** rank * 50 for rank in range(4)]
+        network = Network(4, torch.zeros(VALUES), functools.partial(optim.SGD, lr=0.02, momentum=0.9))
+        params = network.run(gradient, 150)
+        return params.std(0).mean() / torch.stack([node.stepper.state.x for node in network.nodes]).std(0).mean()
+
+    noise = targets = None
+    assert spread(0) == 1 and spread(1) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("topology", "constrained", "timing"),
+    [
+        (Topology.exponential(3), False, {"drop": 0.8}),
+        (Topology.exponential(3), True, {"delay": 2.0}),
+        (Topology.exponential(3), True, TIMINGS["straggler"]),
+        (Topology.star(4), False, TIMINGS["straggler"]),
+        (Topology.ring(8), False, TIMINGS["straggler"]),
+    ],
+    ids=["loss", "delay", "straggler", "slow hub", "long ring"],
+)
+def test_convex_problems_reach_the_solvers_optimum(topology, constrained, timing):
+    def gradient(rank, x):
+        matrix, target = quadratic.data(rank)
+        return torch.from_numpy(matrix.T @ (matrix @ x.numpy() - target))
+
+    make_inner, sets = functools.partial(optim.SGD, lr=0.1, momentum=0.5), quadratic.rank_set if constrained else None
+    network = Network(topology, quadratic.variable().detach(), make_inner, sets=sets, **timing)
+    expected = quadratic.optimum(range(topology.size), constrained)
+    assert any(np.abs(network.run(gradient, 100).numpy() - expected).max() < 1e-6 for _ in range(50))

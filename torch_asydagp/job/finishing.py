@@ -1,0 +1,64 @@
+"""A rank's part in `finish()`: what it is to the others until they finish too, and the agreement."""
+
+import time
+import warnings
+from collections.abc import Mapping
+
+from ..model.stepper import Stepper
+from ..transport import Message, Phase
+from .ending import Ending
+from .exchange import Exchange
+
+_GRACE_STEPS = 5
+_WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE = 2.0, 0.2
+
+
+def agree(exchange: Exchange, stepper: Stepper, ending: Ending, *, has_stepped: bool) -> Message:
+    transport = exchange.transport
+    transport.begin_finishing()
+    if not has_stepped:
+        _relay(exchange, stepper)
+    elif (gauge := exchange.policy.gauge) is not None and gauge.is_dispensable:
+        _retire_unless_all_finish(exchange)
+    return transport.agree(ending.own, ending.lead, ending.answer, exchange.notices.report)
+
+
+def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:
+    """Say what sharing the work would have saved, given each rank's rate and how long it has stood idle."""
+    least = min(each["idle"] for each in facts.values())
+    rates = sum(each["rate"] for each in facts.values())
+    saving = sum(each["rate"] * (each["idle"] - least) for each in facts.values()) / max(rates, 1e-9)
+    seconds = max(each["seconds"] for each in facts.values())
+    if saving > max(_WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE * seconds):
+        warnings.warn(
+            f"the quicker ranks stood idle while the slowest ended its loop. opt.batches(loader, epochs) shares "
+            f"the work, and would have saved about {saving:.0f} of these {seconds:.0f} s",
+            RuntimeWarning,
+            stacklevel=5,
+        )
+
+
+def _all_are_finishing(exchange: Exchange) -> bool:
+    exchange.notices.report()
+    phases = exchange.transport.phases()
+    return all(phases[rank] >= Phase.FINISHING for rank in exchange.transport.view.membership.present)
+
+
+def _retire_unless_all_finish(exchange: Exchange) -> None:
+    """Holding the model in place wastes the others' remaining work. It pays only if they lack this rank's data."""
+    deadline = time.monotonic() + _GRACE_STEPS * exchange.pacer.usual_step
+    exchange.transport.wait_until(lambda: _all_are_finishing(exchange) or time.monotonic() > deadline)
+    if not _all_are_finishing(exchange):
+        exchange.transport.retire()
+
+
+def _relay(exchange: Exchange, stepper: Stepper) -> None:
+    """A rank that stops holds the model where it left it. One that never began must not."""
+    while True:
+        exchange.transport.wait_until(lambda: _all_are_finishing(exchange) or exchange.has_news())
+        exchange.follow()
+        if _all_are_finishing(exchange):
+            return
+        stepper.damp(exchange.damping)
+        with exchange.step(stepper.state, 0, counts=False) as (heard, gains, _):
+            stepper.relay(heard, gains)

@@ -1,0 +1,82 @@
+"""The loops that `steps()` and `batches()` return."""
+
+import math
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any
+
+from ..support.checks import integer, number
+from . import batches
+from .loops import Loop
+from .progress import BATCHES
+from .rank import Rank
+from .schedules import Schedules
+
+
+class Work:
+    def __init__(self, rank: Rank, schedules: Schedules) -> None:
+        self._rank, self._schedules = rank, schedules  # These last as long as any loop does.
+        self._loops = self._highest_n = 0
+        self._goals_used: set[str] = set()
+        self._cursor: batches.Cursor | None = None
+
+    def steps(self, n: int | None, mean: int | None, seconds: float | None, tol: float | None) -> Iterator[int]:
+        rank = self._rank
+        rank.require_open("steps")
+        goal = math.inf if mean is None else integer("mean", mean)
+        turns = self._turns(n, seconds, tol, None if mean is None else lambda: rank.progress.step >= goal)
+        self._check_is_further("n", n, f"steps({n})", min(rank.steps, self._highest_n))
+        self._highest_n = max(self._highest_n, n or 0)  # A quick rank runs past it.
+        self._check_is_further("mean", mean, f"steps(mean={mean})", rank.progress.step)
+        return turns
+
+    def batches(self, loader: Iterable[Any], epochs: float, *, progress_bar: bool) -> Iterator[Any]:
+        rank, transport = self._rank, self._rank.transport
+        rank.require_open("batches")
+        epochs = number("epochs", epochs, "[0, inf]")
+        if self._cursor is None or self._cursor.loader is not loader:
+            self._cursor = batches.Cursor(loader, rank.progress, transport)
+        cursor = self._cursor
+        done = sum(rank.progress.by_rank(BATCHES)) / max(1, cursor.job_length())
+        self._check_is_further("epochs", epochs, f"batches(loader, {epochs:g})", done)
+        turns = self._turns(None, None, None, lambda: cursor.has_done(epochs))
+        served = batches.serve(cursor, epochs, turns, lambda: rank.steps)
+        if not progress_bar:
+            return served
+        is_first = transport is None or rank.rank == min(transport.view.membership.present)
+        return batches.with_bar(served, cursor, epochs, rank.progress, shown=is_first)
+
+    def forget_cursor(self) -> None:
+        """After a checkpoint has changed the position, and to let a loader's workers go."""
+        self._cursor = None
+
+    def _turns(
+        self, n: int | None, seconds: float | None, tol: float | None, is_enough: Callable[[], bool] | None
+    ) -> Generator[int, None, None]:
+        loop = Loop(self._rank.exchange, self._loops + 1, n, seconds, tol, is_enough)
+        self._loops += 1
+        return self._iterate(loop)
+
+    def _iterate(self, loop: Loop) -> Generator[int, None, None]:
+        rank = self._rank
+        try:
+            rank.begin_loop(loop)
+            while rank.is_open and not loop.is_over(rank.steps):
+                yield rank.steps
+            rank.keep_schedules()
+        finally:
+            if rank.loop is loop:
+                rank.loop = None
+                if rank.is_open:
+                    loop.leave()
+
+    def _check_is_further(self, name: str, goal: float | None, call: str, done: float) -> None:
+        if goal and goal <= done and name in self._goals_used:
+            warnings.warn(
+                f"{call} counts from the start of training, and earlier loops already ran to {done:.6g}. "
+                f"Pass a larger {name} to go on",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        if goal:
+            self._goals_used.add(name)

@@ -1,0 +1,154 @@
+"""Making a wrapped optimizer move the model as far as it would under DDP, at the same lr.
+
+Under DDP the model makes one move for every M gradients. Here three things would change that, and each is
+measured and made up for. None moves a fixed point, since at one the wrapped optimizer's input is zero.
+
+- Mixing with an old x undoes some moves, and with a newer one repeats some. `Odometer` keeps the account.
+- The tracker absorbs rho / (alpha + rho) of the gradient that all ranks share.
+- An optimizer such as Adam divides by the size of one rank's gradient, which is noisier than the mean of M.
+
+DDP also takes every gradient at one point. Here each rank stands a little towards its own data, and where the
+data are very unlike, its gradient then hides much of the error. `Gauge` detects that. The tracker is then made
+quicker, and the gradient is taken where mixing is about to put the rank.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+QUIET_RHO = 0.05  # Where ranks' data are alike, a quicker tracker only follows the noise.
+_SMOOTHING = 0.05
+_REPAID_A_STEP = 0.1
+_SHORTEST, _LONGEST = 0.25, 2.0
+_OUTDATED_STEPS = 4.0
+_JUDGED_STEPS = range(6, 13)  # By then the tracker has the ranks' differences, and they have yet to part ways.
+_ALIKE, _UNLIKE = 0.5, 0.75  # The correction's power over that of the gradient that it leaves.
+_NOISY = 0.05  # The noise's power over the correction's.
+
+
+class Mark(NamedTuple):
+    """How far an x has come: it was `lag` moves short of the job when the ranks had taken `total` steps in all."""
+
+    lag: float
+    total: float
+
+
+class Stride(NamedTuple):
+    """What one step has to make up for. `is_steady` is false for the first step after a pause."""
+
+    timing: float
+    tracking: float
+    ranks: int
+    is_steady: bool
+
+    def reach(self, gauge: "Gauge") -> float:
+        """Return how much of the last steps' mixing to expect of the next.
+
+        Looking ahead narrows the stable range of lr, so it is left out without noise, and when messages are old.
+        """
+        return self.is_steady * gauge.unlikeness * min(1.0, 2 * (1 - gauge.signal)) * min(1.0, _LONGEST - self.timing)
+
+    def factors(self, gauge: "Gauge", *, normalises: bool) -> tuple[float, float]:
+        """Return the factors on lr, and on a decoupled weight decay.
+
+        A step is lengthened only as far as its gradient is noise: without noise, curvature limits its length.
+        Ranks swing against each other at half the lr at which DDP swings, so a swinging gradient halves the step.
+        """
+        signal, calm = gauge.signal, 1 - gauge.swing / 2
+
+        def as_far_as_noise(factor: float) -> float:
+            return min(factor, 1 + (min(factor, _LONGEST) - 1) * (1 - signal))
+
+        on_lr = as_far_as_noise(self.timing * self.tracking)
+        if normalises:
+            on_lr *= (signal + (1 - signal) / self.ranks) ** -0.5
+        return calm * on_lr, as_far_as_noise(self.timing) / on_lr
+
+
+class Odometer:
+    """Counts the moves that x holds, by mixing that count with the weights that x is mixed with.
+
+    Attributes:
+        mark: that of this rank's x.
+        slowness: the job's steps for each of this rank's.
+        is_steady: whether the last step took about as long as usual.
+    """
+
+    def __init__(self) -> None:
+        self.mark, self.slowness = Mark(0.0, 0.0), 1.0
+        self._has_begun = self.is_steady = False
+
+    def advance(self, total: int, ranks: int, news: Sequence[Mark | None], damping: float) -> tuple[list[float], float]:
+        """Return the weight of each in-neighbour's x, and the factor on this step that repays the lag.
+
+        `total` includes this step. `news` has None for a neighbour whose x has been mixed in before.
+        """
+        if not self._has_begun:
+            self.mark, self._has_begun = Mark(0.0, total - ranks), True
+        own, *theirs = (
+            None if mark is None else mark.lag + (total - mark.total) / ranks for mark in (self.mark, *news)
+        )
+        assert own is not None
+        fresh = [lag for lag in theirs if lag is not None]
+        # After a pause this rank's own x is far behind, and would drag the others back.
+        behind = max(0.0, own - min(fresh, default=own))
+        kept = (len(news) + 1 - len(fresh)) / (1 + (behind / _OUTDATED_STEPS) ** 2)
+        weight = 1 / (kept + len(fresh))
+        lag = weight * (kept * own + sum(fresh))
+        lag = min(max(lag, 1 + (_SHORTEST - 1) / _REPAID_A_STEP), 1 + (_LONGEST - 1) / _REPAID_A_STEP)
+        factor = 1 + _REPAID_A_STEP * (lag - 1)
+        age = (total - self.mark.total) / ranks
+        self.is_steady = age < self.slowness + _OUTDATED_STEPS
+        self.slowness += _SMOOTHING * (min(age, 4 * self.slowness) - self.slowness)
+        self.mark = Mark(lag - factor * damping, total)
+        return [0.0 if each is None else weight for each in theirs], factor
+
+
+class Gauge:
+    """Reads a few values of each step's gradient.
+
+    `ratios` compares the correction with what it leaves of the gradient, at a few early steps. Later ones would
+    mislead: the gradient that ranks share dies away, and looking ahead itself raises the ratio.
+    """
+
+    def __init__(self) -> None:
+        self.ratios: list[float] = []
+        self._last: Tensor | None = None
+        self._power = self._echo = self._correction = 0.0
+        self._steps = 0
+
+    @property
+    def signal(self) -> float:
+        """The signal's share of the power. Minibatch noise is new at each step; the signal persists or swings."""
+        return min(1.0, abs(self._echo) / self._power) if self._power > 0 else 1.0
+
+    @property
+    def swing(self) -> float:
+        """The share of the power that changes its sign at every step."""
+        return self.signal if self._echo < 0 else 0.0
+
+    @property
+    def unlikeness(self) -> float:
+        """0 if the ranks' gradients mostly agree, up to 1 if they mostly cancel."""
+        ratio = sum(self.ratios) / len(_JUDGED_STEPS)
+        return min(1.0, max(0.0, (ratio - _ALIKE) / (_UNLIKE - _ALIKE)))
+
+    @property
+    def is_dispensable(self) -> bool:
+        """Whether the other ranks' minibatches can stand in for this one's."""
+        return self.unlikeness < 0.5 and self._power * (1 - self.signal) > _NOISY * self._correction
+
+    def rho(self, highest: float) -> float:
+        return min(highest, max(QUIET_RHO, highest * max(self.unlikeness, self.signal)))
+
+    def observe(self, corrected: Tensor, correction: Tensor) -> None:
+        last, self._last = corrected if self._last is None else self._last, corrected
+        rows = torch.stack([corrected, last, correction]).double()
+        power, echo, self._correction = (rows * rows[[0, 0, 2]]).sum(1).tolist()
+        self._power += _SMOOTHING * (power - self._power)
+        self._echo += _SMOOTHING * (echo - self._echo)
+        self._steps += 1
+        if self._steps >= _JUDGED_STEPS.start and len(self.ratios) < len(_JUDGED_STEPS):
+            self.ratios.append(self._correction / self._power if self._correction < 2 * self._power else 2.0)

@@ -1,0 +1,51 @@
+"""Finding out how an optimizer behaves, by trying another of its class on a few numbers."""
+
+import inspect
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+_TRIAL_LR, _TRIAL_DECAY = 0.01, 0.5
+
+
+class Traits(NamedTuple):
+    """Of one parameter group. The defaults are AdamW's, and stand for an optimizer that cannot be tried."""
+
+    normalises: bool = True  # Its move hardly grows with the gradient.
+    decay_is_gradient: bool = False  # Its weight decay equals a ridge in the loss.
+
+
+def find_traits(optimizer: Optimizer, group: dict[str, Any]) -> Traits:
+    try:
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")
+            small, large = (_move(optimizer, group, size=size).norm() for size in (0.01, 1.0))
+            normalises = bool(large < 10 * small)
+            if "weight_decay" not in group:
+                return Traits(normalises)
+            decayed, ridged = _move(optimizer, group, decay=_TRIAL_DECAY), _move(optimizer, group, ridge=_TRIAL_DECAY)
+            return Traits(normalises, bool((decayed - ridged).norm() < 1e-3 * ridged.norm()))
+    except Exception:  # A constructor can ask for anything.
+        return Traits()
+
+
+def _move(
+    optimizer: Optimizer, group: dict[str, Any], *, size: float = 1.0, decay: float = 0.0, ridge: float = 0.0
+) -> Tensor:
+    like, generator = group["params"][0], torch.Generator().manual_seed(0)
+    draws = torch.randn(4, *[4 if axis < 2 else 1 for axis in range(max(1, like.ndim))], generator=generator)
+    start, *gradients = draws.float().to(like.device)
+    param = start.clone().requires_grad_()
+    options = {key: value for key, value in group.items() if key not in ("param_names", "constraint")}
+    options |= {"params": [param], "lr": _TRIAL_LR} | ({"weight_decay": decay} if "weight_decay" in group else {})
+    accepted = inspect.signature(type(optimizer)).parameters
+    arguments = {key: value for key, value in optimizer.defaults.items() if key in accepted}
+    twin = type(optimizer)([options], **arguments)
+    getattr(twin, "train", lambda: None)()
+    for gradient in gradients:
+        param.grad = size * gradient + (-ridge if group.get("maximize") else ridge) * param.detach()
+        twin.step()
+    return param.detach() - start
