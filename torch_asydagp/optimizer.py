@@ -4,8 +4,9 @@ import inspect
 import os
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from types import TracebackType
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from types import SimpleNamespace, TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import torch
@@ -18,15 +19,18 @@ from torch.optim.optimizer import ParamsT
 from .constraints.base import Projection
 from .job import start
 from .job.ending import Summary
+from .job.leftover_ddp import LeftoverDDP
 from .job.monitor import Monitor
 from .job.rank import Rank
 from .job.schedules import Schedules
 from .job.work import Work
 from .method.rule import Gains
-from .model import checkpoint
+from .model import checkpoint, distributed_checkpoint
 from .model.layout import Layout
 from .model.regions import find_regions, try_out
+from .model.shared import Shared
 from .model.stepper import Stepper
+from .model.together import Together, parts_of
 from .model.wrapped import check_wrappable
 from .support.checks import number
 from .topology import Topology
@@ -38,6 +42,10 @@ if TYPE_CHECKING:
 # torch wraps this in a guard that imports its whole compiler, which takes seconds on every rank.
 _add_param_group = inspect.unwrap(Optimizer.add_param_group)
 _WRAPPED_ONLY_OPTIONS = {"weight_decay", "momentum", "nesterov", "dampening", "betas", "maximize"}
+_FIXED_SIZE = (
+    "the ranks agreed on the size of their messages at the start, and are never at the same step. "
+    "Call finish() and make a new AsyDAGP on every rank"
+)
 
 _Batch = TypeVar("_Batch")
 _Scheduler = TypeVar("_Scheduler", bound=LRScheduler)
@@ -59,8 +67,9 @@ class AsyDAGP(Optimizer):
     the graph or the parameters, all of them raise. With no process group it is a world of one.
 
     Args:
-        params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap.
+        params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap, or a list of those.
         lr: the step size. A wrapped optimizer brings its own.
+        model: the whole model, shared at the start and identical after `finish()`. A list adds averaged copies.
         topology: who sends to whom. By default the exponential graph.
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
             parameter group applies to that group. A function that returns the projection also serves.
@@ -81,9 +90,10 @@ class AsyDAGP(Optimizer):
 
     def __init__(
         self,
-        params_or_optimizer: ParamsT | Optimizer,
+        params_or_optimizer: ParamsT | Optimizer | Sequence[Optimizer],
         lr: float | Tensor | None = None,
         *,
+        model: torch.nn.Module | Iterable[torch.nn.Module] | None = None,
         topology: Topology | None = None,
         constraint: Projection | None = None,
         rho: float | None = None,
@@ -107,12 +117,13 @@ class AsyDAGP(Optimizer):
         meeting = start.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
-            inner = self._adopt(params_or_optimizer, lr)
+            self._adopt(params_or_optimizer, lr)
             topology, gains = options.resolve(size)
-            shared = start.list_buffers(buffers)
+            shared = Shared(model, buffers, self.param_groups)
             with torch.no_grad():
-                layout = Layout(self.param_groups)
-                stepper = Stepper(layout, find_regions(layout, self.param_groups, constraint), self.param_groups, inner)
+                layout = Layout(self.param_groups, shared.names)
+                regions = find_regions(layout, self.param_groups, constraint)
+                stepper = Stepper(layout, regions, self.param_groups, self._inner)
                 stepper.check_parameters()
                 try_out(stepper.regions, stepper.state.x)
             monitor = Monitor(writer, rank, log_interval)
@@ -120,18 +131,51 @@ class AsyDAGP(Optimizer):
             if meeting is not None:
                 meeting.compare({}, error=error)
             raise
-        exchange, rejoined = None, False
+        exchange, rejoined, leftover = None, False, None
         if meeting is not None:
             try:
+                leftover = LeftoverDDP((entry.param for entry in layout.entries), process_group)
                 with torch.no_grad():
                     exchange, rejoined = start.connect(meeting, options, topology, gains, stepper, shared)
             except BaseException:
                 monitor.close()
                 raise
         self._topology, self._stepper, self._schedules = topology, stepper, Schedules()
-        self._rank = Rank(rank, size, stepper, gains, exchange, monitor, shared, self._schedules, rejoined=rejoined)
+        self._rank = Rank(
+            rank, size, stepper, gains, exchange, monitor, shared, self._schedules, leftover, rejoined=rejoined
+        )
         self._work = Work(self._rank, self._schedules)
         weakref.finalize(self, self._rank.abandon)
+        if leftover is not None:
+            leftover.look()
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return self._holder.defaults
+
+    @defaults.setter
+    def defaults(self, defaults: dict[str, Any]) -> None:
+        self._holder.defaults = defaults
+
+    @property
+    def state(self) -> Any:
+        return self._holder.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        if state and self._inner is None:
+            raise ValueError("with no optimizer wrapped, AsyDAGP keeps nothing in state; use load_state_dict()")
+        self._holder.state = state if isinstance(state, defaultdict) else defaultdict(dict, state)
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return self._holder.param_groups
+
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        if hasattr(self, "_rank") and _members(groups) != _members(self.param_groups):
+            raise RuntimeError(f"the new groups must hold the same parameters: {_FIXED_SIZE}")
+        self._holder.param_groups = groups
 
     @property
     def topology(self) -> Topology:
@@ -153,6 +197,11 @@ class AsyDAGP(Optimizer):
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
+        if not torch.compiler.is_compiling() and distributed_checkpoint.is_priming():
+            if self._stepper.wrapped is not None:
+                with torch.no_grad():
+                    self._stepper.wrapped.make_state()
+            return None
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -220,40 +269,40 @@ class AsyDAGP(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_rank"):
-            raise RuntimeError(
-                "AsyDAGP cannot add a parameter group: the ranks agreed on the size of their messages at the "
-                "start, and are never at the same step. Call finish() and make a new AsyDAGP on every rank"
-            )
+            raise RuntimeError(f"AsyDAGP cannot add a parameter group: {_FIXED_SIZE}")
         _add_param_group(self, param_group)
 
     def state_dict(self) -> dict[str, Any]:
         """Return this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
-        wrapped = self._stepper.wrapped
-        result = self._pack_groups() if wrapped is None else wrapped.inner.state_dict()
+        result = self._pack_groups() if self._inner is None else self._inner.state_dict()
         for group in result["param_groups"]:
             group.pop("constraint", None)
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
+        if distributed_checkpoint.is_asking():
+            result = distributed_checkpoint.spread(result)
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load a rank's state, from any step and any graph. If it does not fit, raise and change nothing."""
+        """Load any rank's state, or a plain optimizer's. If it does not fit, raise and change nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        state_dict = checkpoint.validate(state_dict, self._stepper, self.param_groups)
+        state_dict = checkpoint.validate(distributed_checkpoint.collect(state_dict), self._stepper, self.param_groups)
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
         if (wrapped := self._stepper.wrapped) is not None:
             wrapped.load_state_dict({"state": state_dict["state"], "param_groups": saved})
             loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
-            self.state, self.param_groups = wrapped.inner.state, groups
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
-        self._rank.restore(state_dict["asydagp"])
+        if "asydagp" in state_dict:
+            self._rank.restore(state_dict["asydagp"])
+        else:
+            self._rank.take_over(checkpoint.plain_steps(state_dict))
         self._work.forget_cursor()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
@@ -261,11 +310,35 @@ class AsyDAGP(Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("AsyDAGP holds live connections and cannot be copied or pickled; use state_dict()")
 
-    def _adopt(self, source: ParamsT | Optimizer, lr: float | Tensor | None) -> Optimizer | None:
-        """Set up `param_groups` and `state`, and return the optimizer to wrap, if any."""
+    def __getattr__(self, name: str) -> Any:
+        # Private names stay hidden: torch reads some of them to learn what `step` can do.
+        owners = [] if name.startswith("_") else [part for part in self._parts() if hasattr(part, name)]
+        if not owners:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        members = [getattr(owner, name) for owner in owners]
+        if len(members) > 1 and all(map(inspect.ismethod, members)):
+            return lambda *args, **kwargs: [method(*args, **kwargs) for method in members]
+        return members[0]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        is_ours = name.startswith("_") or hasattr(type(self), name)
+        owners = [] if is_ours else [part for part in self._parts() if hasattr(part, name)]
+        for owner in owners:
+            setattr(owner, name, value)
+        if not owners:
+            super().__setattr__(name, value)
+
+    def _parts(self) -> list[Optimizer]:
+        return [] if (inner := getattr(self, "_inner", None)) is None else parts_of(inner)
+
+    def _adopt(self, source: Any, lr: float | Tensor | None) -> None:
+        """Set up `param_groups` and `state`, which a wrapped optimizer goes on holding."""
         if isinstance(source, torch.nn.Module):
             raise TypeError("pass model.parameters() or an optimizer, not the model")
-        if not isinstance(source, Optimizer):
+        self._inner: Optimizer | None = None
+        self._holder: Any = SimpleNamespace()
+        parts = [source] if isinstance(source, Optimizer) else source if isinstance(source, list | tuple) else []
+        if not any(isinstance(part, Optimizer) for part in parts):
             super().__init__(source, {"lr": lr})
             for group in self.param_groups:
                 if group["lr"] is None:
@@ -273,27 +346,25 @@ class AsyDAGP(Optimizer):
                 number("lr", group["lr"], "[0, inf)")
                 if unused := sorted(key for key in _WRAPPED_ONLY_OPTIONS if group.get(key)):
                     raise ValueError(f"{unused[0]} needs an optimizer to wrap: AsyDAGP(torch.optim.SGD(groups, lr))")
-            return None
-        if isinstance(source, AsyDAGP):
-            raise TypeError("cannot wrap another AsyDAGP")
+            return
         if lr is not None:
             raise ValueError("a wrapped optimizer brings its own lr; do not pass one to AsyDAGP too")
-        check_wrappable(source)
+        for part in parts:
+            if isinstance(part, AsyDAGP) or not isinstance(part, Optimizer):
+                raise TypeError("cannot wrap another AsyDAGP, or a list that mixes optimizers with parameters")
+            check_wrappable(part)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # The wrapped optimizer has said it all already.
-            super().__init__([{"params": group["params"]} for group in source.param_groups], {})
-        self.defaults, this = source.defaults, weakref.ref(self)
-
-        def share(inner: Optimizer) -> None:
-            if (outer := this()) is not None:
-                outer.state, outer.param_groups = inner.state, inner.param_groups
-
-        share(source)
-        source.register_load_state_dict_post_hook(share)  # Loading replaces both.
-        return source
+            inner = parts[0] if len(parts) == 1 else Together(parts)
+            super().__init__([{"params": group["params"]} for group in inner.param_groups], {})
+        self._holder = self._inner = inner
 
     def _pack_groups(self) -> dict[str, Any]:
         groups, first = [], 0
         for group in self.param_groups:
             groups.append({**group, "params": list(range(first, first := first + len(group["params"])))})
         return {"state": {}, "param_groups": groups}
+
+
+def _members(groups: Iterable[dict[str, Any]]) -> list[list[int]]:
+    return [list(map(id, group["params"])) for group in groups]

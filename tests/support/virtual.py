@@ -25,7 +25,7 @@ class Node:
     def __init__(self, network, rank, x, inner, constraint):
         self.network, self.rank, self.size, self.view = network, rank, network.topology.size, network.view
         self.x, self.groups, self.steps, self.mail, self.held = x, inner.param_groups, [0] * self.size, [], {}
-        layout = Layout(self.groups)
+        layout = Layout(self.groups, {})
         self.stepper = Stepper(layout, find_regions(layout, self.groups, constraint), self.groups, inner)
         given = dict.fromkeys(("rho", "alpha", "gamma", "eta"))
         gains = choose_gains(network.topology)

@@ -37,6 +37,9 @@ class Cursor:
             return math.inf
         return sum(max(0, each - 1) for each in told)
 
+    def epochs_done(self) -> float:
+        return sum(self._progress.by_rank(BATCHES)) / max(1, self.job_length())
+
     def has_done(self, epochs: float) -> bool:
         return not epochs or sum(self._progress.by_rank(BATCHES)) >= round(epochs * self.job_length(), 6)
 
@@ -45,7 +48,7 @@ class Cursor:
         while self._length != 0:
             epoch, taken = self._progress.position
             if self._epoch is None:
-                _set_epoch(self._source, epoch)
+                set_epoch(self._source, epoch)
                 self._epoch = itertools.islice(self._source, taken, None)
             for batch in self._epoch:
                 self._progress.position = epoch, taken + 1
@@ -65,7 +68,7 @@ class Cursor:
 
 
 def serve(
-    cursor: Cursor, epochs: float, turns: Generator[int, None, None], count_steps: Callable[[], int]
+    cursor: Cursor, is_enough: Callable[[], bool], turns: Generator[int, None, None], count_steps: Callable[[], int]
 ) -> Generator[Any, None, None]:
     """Yield a batch for each of `turns`, and then those that complete an accumulation of gradients."""
     pending = usual = 0  # The batches since the last step, and those that it took.
@@ -80,7 +83,7 @@ def serve(
 
     with contextlib.closing(turns):
         for _ in turns:
-            if not (batch := cursor.take(lambda: cursor.has_done(epochs))):
+            if not (batch := cursor.take(is_enough)):
                 break
             yield from hand_out(batch[0])
     while 0 < pending < usual and (batch := cursor.take(lambda: False)):
@@ -119,7 +122,7 @@ def _keeping_workers(loader: Any) -> Any:
     return loader
 
 
-def _set_epoch(loader: Any, epoch: int) -> None:
+def set_epoch(loader: Any, epoch: int) -> None:
     batch_sampler = getattr(loader, "batch_sampler", None)
     parts = [loader, batch_sampler, getattr(batch_sampler, "sampler", None)]
     parts += [getattr(loader, name, None) for name in ("sampler", "dataset")]

@@ -1,5 +1,6 @@
 """What `finish()` computes: the ranks' mean, moved into every rank's set."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..model.regions import project_all
+from ..model.shared import Shared
 from ..model.stepper import Stepper
+from ..support.memory import overwrite
 from ..transport import Lead, Message
 
 _MOST_ROUNDS = 3000
@@ -43,21 +46,27 @@ class Summary:
 
 
 class Ending:
-    """Both roles in the agreement. A message's tensors are a vector like x, then the buffers.
+    """Both roles in the agreement. A message's tensors are a vector like x, then the buffers, and then the
+    untrained parameters. Those are often large and the same on all ranks already, and are then left out.
 
     What `report()` returns on each rank, which includes its "steps", is in `facts` on all of them at the end.
     """
 
     def __init__(
-        self, stepper: Stepper, buffers: Sequence[Tensor], report: Callable[[], dict[str, float]], *, counts: bool
+        self, stepper: Stepper, shared: Shared, report: Callable[[], dict[str, float]], *, counts: bool
     ) -> None:
         self._stepper, self._report, self._counts = stepper, report, counts
         self.facts: dict[int, Any] = {}
-        self.own = [stepper.state.x, *buffers]
+        buffers, untrained = shared.at_end()
+        self.own = [stepper.state.x, *buffers, *untrained]
+        self._core, self._fingerprint = 1 + len(buffers), _fingerprint(untrained)
 
     def lead(self) -> Lead:
-        base = [tensor.clone() for tensor in self.own]
+        base = [tensor.clone() for tensor in self.own[: self._core]]
         total = yield Message({"ask": "difference"}, base)
+        if len({facts["fingerprint"] for facts in total.facts.values()}) > 1:
+            base = [tensor.clone() for tensor in self.own]
+            total = yield Message({"ask": "difference"}, base)
         if not (counted := sum(facts["counts"] for facts in total.facts.values())):
             total = yield Message({"ask": "difference", "all": True}, base)
             counted = len(total.facts)
@@ -69,7 +78,7 @@ class Ending:
         # Accelerated descent on the mean squared distance to the sets, whose gradient is minus the mean move.
         ahead, streak = x, 0
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            total = yield Message({"ask": "move"}, [ahead, *buffers])
+            total = yield Message({"ask": "move"}, [ahead])
             violation = max(facts["distance"] for facts in total.facts.values())
             tolerance = _TOLERANCES[x.dtype] * max(1.0, ahead.norm().item())
             involved = max(1, sum(facts["distance"] > 0 for facts in total.facts.values()))
@@ -84,7 +93,7 @@ class Ending:
         return Message({"ranks": total.facts, "tolerance": tolerance}, [ahead, *buffers])
 
     def answer(self, question: Message) -> Message:
-        asked = [tensor.to(own.device) for tensor, own in zip(question.tensors, self.own, strict=True)]
+        asked = [tensor.to(own.device) for tensor, own in zip(question.tensors, self.own, strict=False)]
         parts = [torch.zeros_like(tensor) for tensor in asked]
         if question.facts["ask"] == "move":
             parts[0] = project_all(self._stepper.regions, asked[0]).sub_(asked[0])
@@ -93,10 +102,10 @@ class Ending:
             gap = (self.own[0] - asked[0]).norm().item()
             return Message({**self._report(), "distance": parts[0].norm().item(), "gap": gap}, parts)
         if self._counts or "all" in question.facts:
-            for part, own, base in zip(parts, self.own, asked, strict=True):
+            for part, own, base in zip(parts, self.own, asked, strict=False):
                 if own.is_floating_point():
                     torch.sub(own, base, out=part).nan_to_num_(0.0, 0.0, 0.0)  # Masks may hold infinities.
-        return Message({"counts": self._counts}, parts)
+        return Message({"counts": self._counts, "fingerprint": self._fingerprint}, parts)
 
     def alone(self) -> Message:
         lead = self.lead()
@@ -109,8 +118,8 @@ class Ending:
             return end.value
 
     def accept(self, verdict: Message, size: int) -> Summary:
-        for own, agreed in zip(self.own, verdict.tensors, strict=True):
-            own.copy_(agreed)
+        for own, agreed in zip(self.own, verdict.tensors, strict=False):
+            overwrite(own, agreed)
         self._stepper.scatter()
         facts = self.facts = dict(sorted((int(rank), item) for rank, item in verdict.facts["ranks"].items()))
         return Summary(
@@ -121,3 +130,10 @@ class Ending:
             violation=max(item["distance"] for item in facts.values()),
             tolerance=verdict.facts["tolerance"],
         )
+
+
+def _fingerprint(tensors: Sequence[Tensor]) -> int:
+    total = 0
+    for tensor in filter(torch.numel, tensors):
+        total = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, total)
+    return total

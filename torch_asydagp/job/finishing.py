@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 
 from ..model.stepper import Stepper
-from ..transport import Message, Phase
+from ..transport import Message
 from .ending import Ending
 from .exchange import Exchange
 
@@ -13,12 +13,12 @@ _GRACE_STEPS = 5
 _WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE = 2.0, 0.2
 
 
-def agree(exchange: Exchange, stepper: Stepper, ending: Ending, *, has_stepped: bool) -> Message:
+def agree(exchange: Exchange, stepper: Stepper, ending: Ending, *, has_stepped: bool, for_good: bool) -> Message:
     transport = exchange.transport
-    transport.begin_finishing()
-    if not has_stepped:
+    transport.come_to_agree(for_good=for_good)
+    if for_good and not has_stepped:
         _relay(exchange, stepper)
-    elif (gauge := exchange.policy.gauge) is not None and gauge.is_dispensable:
+    elif for_good and (gauge := exchange.policy.gauge) is not None and gauge.is_dispensable:
         _retire_unless_all_finish(exchange)
     return transport.agree(ending.own, ending.lead, ending.answer, exchange.notices.report)
 
@@ -34,14 +34,13 @@ def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:
             f"the quicker ranks stood idle while the slowest ended its loop. opt.batches(loader, epochs) shares "
             f"the work, and would have saved about {saving:.0f} of these {seconds:.0f} s",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
 def _all_are_finishing(exchange: Exchange) -> bool:
     exchange.notices.report()
-    phases = exchange.transport.phases()
-    return all(phases[rank] >= Phase.FINISHING for rank in exchange.transport.view.membership.present)
+    return exchange.transport.all_have_come()
 
 
 def _retire_unless_all_finish(exchange: Exchange) -> None:

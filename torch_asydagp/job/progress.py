@@ -29,6 +29,12 @@ class Progress:
         else:
             self._transport.count(row)
 
+    def raise_to(self, step: int) -> None:
+        """Account for steps that were taken without AsyDAGP, at a batch each."""
+        if step > self.step:
+            counts = [step] * len(self.by_rank(STEPS))
+            self.restore({"steps": counts, "batches": counts, "position": self.position})
+
     def save(self) -> dict[str, list[int]]:
         return {
             "steps": list(self.by_rank(STEPS)),

@@ -8,17 +8,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..method.rule import Gains, StepGains
 from ..model import checkpoint
-from ..model.layout import is_finite
+from ..model.shared import Shared
 from ..model.stepper import DIVERGENCE_ADVICE, Groups, Stepper
 from ..support.checks import name_ranks
 from ..transport import Phase, Transport
 from . import finishing
 from .ending import Ending, Summary
 from .exchange import Exchange
+from .leftover_ddp import LeftoverDDP
 from .loops import Loop
 from .monitor import Monitor
 from .progress import STEPS, Progress
@@ -38,21 +38,22 @@ class Rank:
         gains: Gains,
         exchange: Exchange | None,
         monitor: Monitor,
-        buffers: list[Tensor],
+        shared: Shared,
         schedules: Schedules,
+        leftover: LeftoverDDP | None,
         *,
         rejoined: bool,
     ) -> None:
         self.rank, self.steps = rank, 0
         self._size, self._stepper, self._gains, self.exchange = size, stepper, gains, exchange
-        self._monitor, self._buffers = monitor, buffers
+        self._monitor, self._shared, self._leftover = monitor, shared, leftover
         self._keeps_given_model = rejoined  # Until the first step, x overrules whatever the user loads.
         self.loop: Loop | None = None
         self.transport = None if exchange is None else exchange.transport
         self.progress = Progress(self.transport)
         # A scheduler holds the optimizer, which must be free to be collected while its finalizer holds this.
         self._schedules = weakref.proxy(schedules)
-        self._has_stepped = self._alone = False
+        self._has_stepped = self._alone = self._lacks_progress = False
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
         self._summary: Summary | None = None
@@ -82,7 +83,7 @@ class Rank:
         else:
             self._step_with(exchange, groups, measure)
         self.steps += 1
-        self._has_stepped = True
+        self._has_stepped, self._lacks_progress = True, False
         self.keep_schedules()
         if loop is not None and watched:
             loop.observe(max(stepper.residuals), self.steps)
@@ -99,6 +100,8 @@ class Rank:
             return  # The gradient belongs to the parameters that were just replaced.
         if not self._has_stepped:
             stepper.gather()
+            if self._leftover is not None:  # A framework wraps the model after the optimizer is made.
+                self._leftover.look()
         with exchange.step(stepper.state, self.steps) as (heard, gains, stride):
             if not heard and not self._alone:
                 stepper.reset_trackers()
@@ -130,6 +133,8 @@ class Rank:
             warnings.warn(f"{message}. {DIVERGENCE_ADVICE}", RuntimeWarning, stacklevel=2)
 
     def keep_schedules(self) -> None:
+        if self._lacks_progress:
+            self.progress.raise_to(self._schedules.furthest())
         self._schedules.advance_to(self.progress.step)
 
     def begin_loop(self, loop: Loop) -> None:
@@ -173,12 +178,17 @@ class Rank:
                 stacklevel=2,
             )
 
+    def take_over(self, steps: int) -> None:
+        """Go on from a plain optimizer's state. If that counts no steps, a scheduler loaded with it does."""
+        self.steps, self._lacks_progress, self._schedules.must_restore_lrs = steps, True, True
+        self.progress.raise_to(steps)
+
     @torch.no_grad()
     def finish(self) -> Summary:
         if self._summary is None:
             self.require_open("finish")
             try:
-                self._summary = self._agree()
+                self._summary = self._agree(for_good=True)
             finally:
                 self._close(Phase.FAILED if self._summary is None else Phase.DONE)
             if self._summary.lost:
@@ -188,31 +198,36 @@ class Rank:
                     RuntimeWarning,
                     stacklevel=4,
                 )
-        if not self._summary.violation <= self._summary.tolerance:
-            raise RuntimeError(
-                "the ranks' constraint sets do not intersect, or barely: the closest compromise, which all ranks "
-                f"now hold, is {self._summary.violation:.3g} from one of them (tolerance {self._summary.tolerance:.1g})"
-            )
-        return self._summary
+        return _require_feasible(self._summary)
 
-    def _agree(self) -> Summary:
+    @torch.no_grad()
+    def agree(self) -> None:
+        """Give all ranks the same model, as `finish` does, but stay able to step."""
+        self.require_open("agree")
+        try:
+            summary = self._agree(for_good=False)
+        except BaseException:
+            self.release(failed=True)
+            raise
+        _require_feasible(summary)
+
+    def _agree(self, *, for_good: bool) -> Summary:
         stepper, exchange = self._stepper, self.exchange
         self._restore_given_model()
-        stepper.check_parameters()
-        if any(not is_finite(buffer) and buffer.isnan().any() for buffer in self._buffers):
-            raise FloatingPointError("a buffer holds NaN; nothing was sent")
-        stepper.gather()
-        self._monitor.log(self.stats())
-        counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
-        ending = Ending(
-            stepper, self._buffers, lambda: {"steps": self.steps, **self._monitor.whole_run()}, counts=counts
-        )
-        if exchange is None:
-            verdict = ending.alone()
-        else:
-            verdict = finishing.agree(exchange, stepper, ending, has_stepped=self._has_stepped)
-        summary = ending.accept(verdict, self._size)
-        if self.rank == summary.ranks[0]:
+        with stepper.evaluating(for_good=for_good):
+            stepper.check_parameters()
+            stepper.gather()
+            self._monitor.log(self.stats())
+            counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
+            ending = Ending(
+                stepper, self._shared, lambda: {"steps": self.steps, **self._monitor.whole_run()}, counts=counts
+            )
+            if exchange is None:
+                verdict = ending.alone()
+            else:
+                verdict = finishing.agree(exchange, stepper, ending, has_stepped=self._has_stepped, for_good=for_good)
+            summary = ending.accept(verdict, self._size)
+        if for_good and self.rank == summary.ranks[0]:
             finishing.point_out_idling(ending.facts)
         return summary
 
@@ -238,3 +253,12 @@ class Rank:
     def require_open(self, method: str) -> None:
         if self._last_stats is not None:
             raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")
+
+
+def _require_feasible(summary: Summary) -> Summary:
+    if not summary.violation <= summary.tolerance:
+        raise RuntimeError(
+            "the ranks' constraint sets do not intersect, or barely: the closest compromise, which all ranks "
+            f"now hold, is {summary.violation:.3g} from one of them (tolerance {summary.tolerance:.1g})"
+        )
+    return summary

@@ -2,26 +2,32 @@
 
 import math
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
 
 
+class _Followed(NamedTuple):
+    scheduler: Any
+    step: Any  # Its class's own.
+    rate: float  # Its steps for each of the job's.
+
+
 class Schedules:
     def __init__(self) -> None:
-        self._followed: list[tuple[Any, Any]] = []  # Each scheduler, with its class's own `step`.
+        self._followed: list[_Followed] = []
         self._ended: set[int] = set()
         self.must_restore_lrs = False
 
-    def add(self, scheduler: Any, optimizer: Optimizer) -> None:
+    def add(self, scheduler: Any, optimizer: Optimizer, rate: float = 1) -> None:
         if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau):
             raise TypeError("ReduceLROnPlateau follows a metric, not steps: call its step() yourself")
         if not isinstance(scheduler, lr_scheduler.LRScheduler):
             raise TypeError(f"follow() takes a torch learning-rate scheduler, got {scheduler!r}")
-        if scheduler.optimizer.param_groups[0] is not optimizer.param_groups[0]:
+        if not drives(scheduler, optimizer):
             raise ValueError("this scheduler belongs to another optimizer; make it from this AsyDAGP")
-        if any(scheduler is other for other, _ in self._followed):
+        if self.follows(scheduler):
             return
         kind = type(scheduler)
         step = vars(kind).get("_own_step", kind.step)
@@ -29,17 +35,24 @@ class Schedules:
         # its state_dict, so it gets a subclass instead.
         members = {"step": lambda self, *_, **__: None, "_own_step": step, "__module__": kind.__module__}
         scheduler.__class__ = type(kind.__name__, (kind,), members)
-        self._followed.append((scheduler, step))
+        self._followed.append(_Followed(scheduler, step, rate))
         self.must_restore_lrs = True
+
+    def follows(self, scheduler: Any) -> bool:
+        return any(scheduler is each.scheduler for each in self._followed)
+
+    def furthest(self) -> int:
+        """Return the job's step that the schedulers have come to."""
+        return max((int(position(each.scheduler) / each.rate) for each in self._followed), default=0)
 
     def advance_to(self, progress: int) -> None:
         if self.must_restore_lrs and self._followed:
             # Most schedulers scale the lr that they find, which a checkpoint of another step may have changed.
-            last = self._followed[-1][0]
-            _set_lrs(last, last.get_last_lr())
+            for scheduler, _, _ in self._followed:
+                _set_lrs(scheduler, scheduler.get_last_lr())
             self.must_restore_lrs = False
-        while behind := [pair for pair in self._followed if self._is_behind(pair[0], progress)]:
-            scheduler, step = min(behind, key=lambda pair: _position(pair[0]))
+        while behind := [each for each in self._followed if self._is_behind(each.scheduler, each.rate * progress)]:
+            scheduler, step, _ = min(behind, key=lambda each: position(each.scheduler) / each.rate)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
                 step(scheduler)
@@ -48,13 +61,17 @@ class Schedules:
                 _set_lrs(scheduler, [max(0.0, lr) for lr in lrs])
                 self._ended.add(id(scheduler))
 
-    def _is_behind(self, scheduler: Any, progress: int) -> bool:
-        return _position(scheduler) < min(progress, _end(scheduler)) and id(scheduler) not in self._ended
+    def _is_behind(self, scheduler: Any, goal: float) -> bool:
+        return position(scheduler) + 1 <= min(goal + 1e-9, _end(scheduler)) and id(scheduler) not in self._ended
 
 
-def _position(scheduler: Any) -> int:
+def drives(scheduler: Any, optimizer: Optimizer) -> bool:
+    return any(scheduler.optimizer.param_groups[0] is group for group in optimizer.param_groups)
+
+
+def position(scheduler: Any) -> int:
     if isinstance(scheduler, lr_scheduler.ChainedScheduler):
-        return _position(scheduler._schedulers[0])
+        return position(scheduler._schedulers[0])
     return scheduler.last_epoch
 
 

@@ -2,17 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 
-import torch
 import torch.distributed as dist
-from torch import Tensor
 
 from ..method.policy import Policy
 from ..method.rule import Gains
 from ..method.tuning import complete_gains
 from ..model.layout import describe
+from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..support.checks import choice, number
 from ..topology import Topology, default_topology
@@ -84,27 +83,20 @@ def open_meeting(group: dist.ProcessGroup | None) -> Meeting | None:
     return Meeting.open(group) if group.size() > 1 else None
 
 
-def list_buffers(buffers: Iterable[Tensor] | None) -> list[Tensor]:
-    found = [] if buffers is None else [buffers] if isinstance(buffers, Tensor | torch.nn.Module) else list(buffers)
-    if not all(isinstance(buffer, Tensor) and buffer.layout == torch.strided for buffer in found):
-        raise TypeError("buffers must be dense tensors, such as model.buffers()")
-    return found
-
-
 def connect(
-    meeting: Meeting, options: Options, topology: Topology, gains: Gains, stepper: Stepper, buffers: list[Tensor]
+    meeting: Meeting, options: Options, topology: Topology, gains: Gains, stepper: Stepper, shared: Shared
 ) -> tuple[Exchange, bool]:
     """Compare settings, make the links and share the model. Also return whether this rank rejoined."""
-    layout = stepper.layout
+    layout, others = stepper.layout, shared.at_start()
     settings = {**options.shared(topology), **layout.settings}
-    settings.update({f"buffer {index}": describe(buffer) for index, buffer in enumerate(buffers)})
+    settings.update({name: describe(tensor) for name, tensor in others.items()})
     # Rank 0's gains, in case another CPU rounds the search differently.
     gains = Gains(*meeting.compare(settings, list(map(float, astuple(gains)))))
     transport = Transport(
         meeting,
         topology.to_networkx(),
         Format(layout.length, layout.dtype, options.messages == "mean", options.compress, STAMP_LENGTH),
-        [stepper.state.x, *(param for _, param in layout.frozen), *buffers],
+        [stepper.state.x, *(param for _, param in layout.frozen), *others.values()],
         faults=options.faults,
         lost_after=float(options.lost_after),
     )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .layout import is_finite
 from .stepper import Stepper
+from .together import parts_of
 
 FORMAT_VERSION = 2
 
@@ -35,24 +36,25 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping
 
 def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Return the checkpoint in the present format, or raise ValueError unless all of it can be loaded."""
-    if not isinstance(checkpoint, Mapping) or "format_version" not in checkpoint:
-        raise ValueError(
-            "this is not a state_dict of AsyDAGP: it has no format_version. "
-            "Load a plain optimizer's state into that optimizer, and then wrap it"
-        )
-    if checkpoint["format_version"] not in range(1, FORMAT_VERSION + 1):
+    if not isinstance(checkpoint, Mapping) or ("asydagp" in checkpoint) != ("format_version" in checkpoint):
+        raise ValueError("this is not the state_dict of an optimizer, or it has no format_version or no asydagp")
+    if checkpoint.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"the checkpoint has format version {checkpoint['format_version']!r}, but this release of "
             f"torch_asydagp reads up to version {FORMAT_VERSION}; upgrade it"
         )
     try:
-        checkpoint = upgrade(checkpoint)
-        problem = _misfit(checkpoint, stepper, groups)
+        if "asydagp" in checkpoint:
+            checkpoint = upgrade(checkpoint)
+            problem = _misfit(checkpoint["asydagp"], stepper, groups)
+        else:
+            problem = _other_kind(checkpoint, stepper, groups)
+        problem = problem or _torch_misfit(checkpoint, stepper, groups)
     except (KeyError, TypeError, AttributeError, IndexError) as error:
         problem = f"it is damaged ({type(error).__name__}: {error})"
     if problem:
         raise ValueError(f"the checkpoint does not fit, and nothing was loaded: {problem}")
-    return checkpoint
+    return dict(checkpoint)
 
 
 def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,13 +75,29 @@ def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, maste
             vector.copy_(saved["vectors"][name])
 
 
-def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
-    saved, saved_groups = checkpoint["asydagp"], checkpoint["param_groups"]
+def plain_steps(checkpoint: Mapping[str, Any]) -> int:
+    """Return the steps that a plain optimizer had taken, if it counts them."""
+    return max((int(state.get("step", 0)) for state in checkpoint["state"].values()), default=0)
+
+
+def _other_kind(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
+    """A plain state_dict does not name its class, so go by the options."""
+    if stepper.wrapped is None:
+        has_state = any(value is not None for state in checkpoint["state"].values() for value in state.values())
+        return "it holds the state of an optimizer, so make one of that class and wrap it" if has_state else None
+    defaults = [part.defaults for part in parts_of(stepper.wrapped.inner) for _ in part.param_groups]
+    for options, saved in zip(defaults, checkpoint["param_groups"], strict=False):
+        # Releases add switches, which the optimizer fills in when it loads.
+        if lacking := [
+            key for key, value in options.items() if key not in saved and not isinstance(value, bool | None)
+        ]:
+            return f"it has no {lacking[0]}, so it is not from {stepper.wrapped.name}"
+    return None
+
+
+def _misfit(saved: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
     if saved["wraps"] != _wrapped_name(stepper):
         return f"it wraps {saved['wraps'] or 'no optimizer'}, and this one {_wrapped_name(stepper) or 'none'}"
-    sizes, saved_sizes = ([len(group["params"]) for group in each] for each in (groups, saved_groups))
-    if sizes != saved_sizes:
-        return f"its parameter groups have sizes {saved_sizes}, and this optimizer's {sizes}"
     if len(saved["shapes"]) != len(stepper.layout.entries):
         return f"it trains {len(saved['shapes'])} parameters, and this optimizer {len(stepper.layout.entries)}"
     for entry, shape in zip(stepper.layout.entries, saved["shapes"], strict=True):
@@ -88,8 +106,7 @@ def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[di
     for name in {"g", "h", "p", *saved["vectors"]}:
         if saved["vectors"][name].shape != (stepper.layout.length,) or not is_finite(saved["vectors"][name]):
             return f"its vector {name} has the wrong size, or NaN or infinite values"
-    rates = [*saved["peak_lrs"], *(group["lr"] for group in saved_groups)]
-    if len(rates) != 2 * len(groups) or not all(-1e-12 < rate < torch.inf for rate in rates):
+    if len(saved["peak_lrs"]) != len(groups) or not all(0 <= rate < torch.inf for rate in saved["peak_lrs"]):
         return "its learning rates are damaged"
     if not all(isinstance(saved[name], int) and saved[name] >= 0 for name in ("rank", "world_size", "steps")):
         return "its rank or step count is damaged"
@@ -99,6 +116,16 @@ def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[di
             return "its record of the job's progress is damaged"
     if not all(0 <= ratio < torch.inf for ratio in saved["ratios"]):
         return "its record of the gradients is damaged"
+    return None
+
+
+def _torch_misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
+    saved_groups = checkpoint["param_groups"]
+    sizes, saved_sizes = ([len(group["params"]) for group in each] for each in (groups, saved_groups))
+    if sizes != saved_sizes:
+        return f"its parameter groups have sizes {saved_sizes}, and this optimizer's {sizes}"
+    if not all(-1e-12 < group["lr"] < torch.inf for group in saved_groups):
+        return "its learning rates are damaged"
     params = {
         key: param
         for group, saved_group in zip(groups, saved_groups, strict=True)
@@ -113,7 +140,9 @@ def _misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[di
 
 def _fits(value: Tensor, param: Tensor, stepper: Stepper) -> bool:
     """torch's own state is a scalar or follows the parameter's shape. Other optimizers' can be anything."""
-    if stepper.wrapped is None or not type(stepper.wrapped.inner).__module__.startswith("torch.optim"):
+    if stepper.wrapped is None or not all(
+        type(part).__module__.startswith("torch.optim") for part in parts_of(stepper.wrapped.inner)
+    ):
         return True
     return value.ndim == 0 or (
         value.ndim == param.ndim and all(size in (1, full) for size, full in zip(value.shape, param.shape, strict=True))
@@ -121,7 +150,7 @@ def _fits(value: Tensor, param: Tensor, stepper: Stepper) -> bool:
 
 
 def _wrapped_name(stepper: Stepper) -> str | None:
-    return None if stepper.wrapped is None else type(stepper.wrapped.inner).__name__
+    return None if stepper.wrapped is None else stepper.wrapped.name
 
 
 def _shapes(stepper: Stepper) -> list[list[int]]:

@@ -1,7 +1,7 @@
 """How a model's parameters map onto one flat vector."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -39,7 +39,7 @@ class Piece(NamedTuple):
 class Layout:
     """Parameters that require gradients, in order and row by row, whatever their strides."""
 
-    def __init__(self, groups: Sequence[dict[str, Any]]) -> None:
+    def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str]) -> None:
         self.entries: list[Entry] = []
         self.frozen: list[tuple[str, Tensor]] = []
         self.settings: dict[str, str] = {}
@@ -52,8 +52,7 @@ class Layout:
                 name = f"parameter {len(seen)}"
                 seen.add(param)
                 self.settings[name] = describe(param) + ("" if param.requires_grad else ", frozen")
-                if "param_names" in group:
-                    label = group["param_names"][position]
+                if label := group["param_names"][position] if "param_names" in group else names.get(param):
                     self.settings[name] += f" ({label})"
                     name += f" ({label})"
                 self._add(param, name, index)

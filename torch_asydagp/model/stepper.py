@@ -1,7 +1,8 @@
 """One rank's step: the update rule applied to a model's parameters, a tile at a time."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from ..support.checks import number
 from .layout import Layout, absorb, is_finite
 from .regions import Region
 from .tile import Tile
+from .together import parts_of
 from .wrapped import Wrapped
 
 _SAMPLED_VALUES = 1 << 13
@@ -133,6 +135,17 @@ class Stepper:
         for param, name, _, _ in self.layout.entries:
             if not is_finite(param):
                 raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
+
+    @contextlib.contextmanager
+    def evaluating(self, *, for_good: bool) -> Iterator[None]:
+        """A schedule-free optimizer holds its result in the parameters only in eval mode."""
+        parts: list[Any] = [] if self.wrapped is None else parts_of(self.wrapped.inner)
+        training = [part for part in parts if part.param_groups[0].get("train_mode") and hasattr(part, "eval")]
+        for part in training:
+            part.eval()
+        yield
+        for part in () if for_good else training:
+            part.train()
 
     def gather(self) -> None:
         self._stop_looking_ahead()

@@ -10,7 +10,8 @@ from torch import Tensor, optim
 
 from ..method.matching import Gauge, Stride
 from .layout import Layout, Piece
-from .traits import Traits, find_traits
+from .together import parts_of
+from .traits import find_traits
 
 
 def check_wrappable(inner: optim.Optimizer) -> None:
@@ -21,6 +22,8 @@ def check_wrappable(inner: optim.Optimizer) -> None:
             f"cannot wrap {name}: it evaluates this rank's own loss again within a step, "
             "whereas a wrapped optimizer must follow a corrected gradient that no local loss has"
         )
+    if type(inner).__module__.startswith("torch.distributed.optim"):
+        raise ValueError(f"cannot wrap {name}: it makes the ranks wait for each other. Wrap the optimizer inside it")
     if isinstance(inner, optim.SparseAdam):
         raise ValueError("cannot wrap SparseAdam: the corrected gradient is dense. Use Adam and sparse=False")
     for group in inner.param_groups:
@@ -33,7 +36,8 @@ class Wrapped:
 
     def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor, work: Tensor) -> None:
         self.inner, self.gauge = inner, Gauge()
-        self._traits = [find_traits(inner, group) if group["params"] else Traits() for group in inner.param_groups]
+        self._traits = [find_traits(part, group) for part in parts_of(inner) for group in part.param_groups]
+        self.name = "+".join(type(part).__name__ for part in parts_of(inner))
         self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
         # A narrow parameter would round small moves away, so the optimizer is shown a wide stand-in.
         self._stand_ins = {
@@ -54,6 +58,13 @@ class Wrapped:
                     # Fused kernels assume that a gradient has its parameter's strides.
                     param.grad = fed if param.is_contiguous() else torch.empty_like(param).copy_(fed)
             self.inner.step()
+
+    def make_state(self) -> None:
+        """Have the optimizer create its state, by a step on zeros that the caller has set lr to 0 for."""
+        if not self.inner.state:
+            for fed in self._fed.values():
+                fed.zero_()
+            self.step(None)
 
     def result(self, piece: Piece) -> Tensor:
         param = piece.entry.param

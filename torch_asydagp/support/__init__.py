@@ -1,1 +1,1 @@
-"""Argument checks and allocation, for every other folder."""
+"""Small helpers for every other folder: argument checks, memory, and looking up objects."""

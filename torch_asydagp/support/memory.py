@@ -1,4 +1,4 @@
-"""Allocating long vectors."""
+"""Allocating and filling tensors."""
 
 import numpy as np
 import torch
@@ -10,3 +10,9 @@ def cpu_zeros(length: int, dtype: torch.dtype) -> Tensor:
     memory = np.empty(length * dtype.itemsize + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return torch.from_numpy(memory[start : start + length * dtype.itemsize]).view(dtype).zero_()
+
+
+def overwrite(tensor: Tensor, values: Tensor) -> None:
+    """Copy only what differs: a constant buffer may be an expanded view, which refuses any write."""
+    if not torch.equal(tensor, values.to(tensor.device)):
+        tensor.detach().copy_(values)

@@ -1,10 +1,11 @@
-"""Reaching one final answer over the links that exist, whoever is lost on the way.
+"""Reaching one answer over the links that exist, whoever is lost on the way.
 
 The lowest present rank leads. It sends questions down a spanning tree, the ranks' answers add up on the
 way back, and its verdict floods the graph. Every message names the view that it belongs to, and a change
 of view starts the questions again, so no step needs the store or any particular rank.
 """
 
+import itertools
 import secrets
 import time
 from collections.abc import Callable, Generator, Sequence
@@ -14,7 +15,6 @@ import networkx as nx
 from torch import Tensor
 
 from .links.parcel import Parcel
-from .membership.roster import Phase
 from .mesh import Mesh
 
 _FLOOD_AFTER_SECONDS = 0.5
@@ -31,7 +31,7 @@ Lead = Generator[Message, Message, Message]  # Yields questions, is sent their a
 
 
 class Agreement:
-    """Every message carries tensors with the shapes and dtypes of `like`."""
+    """Every message carries tensors like the first few of `like`. Agreements are matched by their number."""
 
     def __init__(
         self, mesh: Mesh, like: Sequence[Tensor], lead: Callable[[], Lead], answer: Callable[[Message], Message]
@@ -51,22 +51,31 @@ class Agreement:
             self._mesh.wait_until(lambda: self._has_work(on_idle))
             if self._verdict is None:
                 self._work()  # Outside the lock, so that a slow answer does not stop the heartbeats.
-        self._mesh.announce("phase", Phase.DONE)
+        self._mesh.announce("agreed", self._number)
         flood_at = time.monotonic() + _FLOOD_AFTER_SECONDS
         self._mesh.wait_until(lambda: self._spread(time.monotonic() > flood_at))
+        with self._mesh.lock:
+            for link, kind in itertools.product(self._mesh.links.values(), ("question", "reply", "verdict")):
+                link.parcels.pop(kind, None)
         return self._open(self._verdict)
+
+    @property
+    def _number(self) -> int:
+        return int(self._mesh.roster.rows["agreeing"][self._mesh.rank])
 
     def _has_work(self, on_idle: Callable[[], None]) -> bool:
         links = self._mesh.links
         for link in links.values():
-            if "verdict" in link.parcels:
+            if "verdict" in link.parcels and link.parcels["verdict"].label["number"] == self._number:
                 self._verdict = link.parcels["verdict"]
                 return True
         on_idle()
+        if (latest := self._mesh.roster.rows["agreeing"].max()) > self._number:
+            self._mesh.announce("agreeing", latest)  # The others gave this rank up, and have come to the next.
         self._follow_view()
         if self._parent is None:
             if self._lead is None:
-                return bool(self._mesh.roster.phase[list(self._mesh.view.control)].min() >= Phase.FINISHING)
+                return all_have_come(self._mesh)
         elif self._parent in links:
             question = links[self._parent].parcels.get("question")
             if question is not None and question is not self._question and question.label["view"] == self._view:
@@ -82,7 +91,7 @@ class Agreement:
     def _follow_view(self) -> None:
         view, rank = self._mesh.view, self._mesh.rank
         starts = self._mesh.roster.incarnations()
-        key = f"{view.id} {sum(starts[member] for member in view.control)}"
+        key = f"{self._number} {view.id} {sum(starts[member] for member in view.control)}"
         if key != self._view:
             parents = dict(nx.bfs_predecessors(view.control, min(view.control), sort_neighbors=sorted))
             self._view, self._parent = key, parents.get(rank)
@@ -116,7 +125,7 @@ class Agreement:
         try:
             self._ask(self._lead.send(total))
         except StopIteration as end:
-            self._verdict = _pack("verdict", end.value, ranks=list(map(int, total.facts)))
+            self._verdict = _pack("verdict", end.value, ranks=list(map(int, total.facts)), number=self._number)
 
     def _ask(self, question: Message) -> None:
         self._question = _pack("question", question, id=secrets.token_hex(8), view=self._view)
@@ -126,15 +135,28 @@ class Agreement:
         assert self._verdict is not None
         mesh = self._mesh
         members = mesh.view.membership.present.intersection(self._verdict.label["ranks"])
-        lacking = {rank for rank in members if mesh.roster.phase[rank] == Phase.FINISHING}
+        lacking = {rank for rank in members if mesh.roster.rows["agreed"][rank] < self._number}
         for peer in lacking & mesh.links.keys():
             if flood or peer in self._children:
                 mesh.links[peer].offer(self._verdict)
         return not lacking
 
     def _open(self, parcel: Parcel) -> Message:
-        return Message(parcel.label["facts"], parcel.tensors(self._like))
+        return Message(parcel.label["facts"], parcel.tensors(self._like[: parcel.label["count"]]))
+
+
+def come(mesh: Mesh) -> None:
+    """Tell the others that this rank is ready for the next agreement."""
+    with mesh.lock:
+        mesh.announce("agreeing", mesh.roster.rows["agreed"].max() + 1)
+
+
+def all_have_come(mesh: Mesh) -> bool:
+    numbers = mesh.roster.rows["agreeing"]
+    return bool(numbers[list(mesh.view.control)].min() >= numbers[mesh.rank])
 
 
 def _pack(kind: str, message: Message, **routing: Any) -> Parcel:
-    return Parcel.pack({"kind": kind, "facts": message.facts, **routing}, message.tensors)
+    return Parcel.pack(
+        {"kind": kind, "facts": message.facts, "count": len(message.tensors), **routing}, message.tensors
+    )

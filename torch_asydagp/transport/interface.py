@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 from torch import Tensor
 
-from .agreement import Agreement, Lead, Message
+from .agreement import Agreement, Lead, Message, all_have_come, come
 from .handshake import Meeting
 from .joining import ModelRequest, join
 from .links.faults import Faults
@@ -55,6 +55,16 @@ class Transport:
         """Wait for the links and fill `model`. Return whether the job was running already."""
         return join(self._mesh, share_model=share_model)
 
+    def come_to_agree(self, *, for_good: bool) -> None:
+        """Say that this rank is about to call `agree`, and with `for_good` that it will take no more steps."""
+        if for_good:
+            self._mesh.announce("phase", Phase.FINISHING)
+        come(self._mesh)
+
+    def all_have_come(self) -> bool:
+        with self._mesh.lock:
+            return all_have_come(self._mesh)
+
     def agree(
         self,
         like: Sequence[Tensor],
@@ -62,7 +72,7 @@ class Transport:
         answer: Callable[[Message], Message],
         on_idle: Callable[[], None],
     ) -> Message:
-        """Once all live ranks are finishing, let one of them `lead`, and return its verdict."""
+        """Once all live ranks have come, let one of them `lead`, and return its verdict."""
         return Agreement(self._mesh, like, lead, answer).run(on_idle)
 
     def close(self, phase: Phase) -> None:
@@ -119,9 +129,6 @@ class Transport:
         """Return each rank's `Phase`, as last heard."""
         with self._mesh.lock:
             return self._mesh.roster.phase.tolist()
-
-    def begin_finishing(self) -> None:
-        self._mesh.announce("phase", Phase.FINISHING)
 
     def retire(self) -> None:
         """Leave the graph of updates, so that the others go on among themselves. It holds for good."""

@@ -1,6 +1,7 @@
 """Getting the model from a neighbour: at the start of a job, after a restart, and after an absence."""
 
 from ..support.checks import name_ranks
+from ..support.memory import overwrite
 from .links.parcel import Parcel
 from .membership.roster import Phase
 from .mesh import Mesh
@@ -51,7 +52,7 @@ def join(mesh: Mesh, *, share_model: bool) -> bool:
                 holds_model = True
             elif (running or share_model) and (model := request.poll(givers)) is not None:
                 for own, given in zip(mesh.model, model.tensors(mesh.model), strict=True):
-                    own.detach().copy_(given)
+                    overwrite(own, given)
                 holds_model, rejoined = True, model.label["running"]
         if holds_model and phases[rank] < Phase.READY and mesh.neighbors() <= mesh.links.keys():
             mesh.announce("phase", Phase.READY)

@@ -39,7 +39,7 @@ class Membership(NamedTuple):
 
 class Roster:
     def __init__(self, rank: int, size: int, incarnation: int, lost_after: float) -> None:
-        counters = ["version", "news", "phase", "retired", *get_args(Topic)]
+        counters = ["version", "news", "phase", "retired", "agreeing", "agreed", *get_args(Topic)]
         layout = np.dtype([*((name, "<i8") for name in counters), ("cut", "u1", (-(-size // 64) * 8,))])
         self.rows = np.zeros(size, layout)
         self.tally = np.zeros((TALLIES, size), "<i8")

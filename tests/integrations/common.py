@@ -1,0 +1,99 @@
+"""For the jobs that test_frameworks.py launches: a regression with a known optimum, and a slow rank 1."""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from scipy.optimize import lsq_linear
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from torch_asydagp import constraints
+
+RANK, FOLDER = int(os.environ["RANK"]), Path(sys.argv[1])
+BATCHES = 20  # In an epoch, on each of two ranks.
+_generator = torch.Generator().manual_seed(0)
+INPUTS = torch.randn(2 * BATCHES * 4, 3, generator=_generator)
+TARGETS = INPUTS @ torch.tensor([[1.0], [-1.0], [0.2]])
+SETS = [constraints.Box(None, 0.8), constraints.Box(-0.8, None)]
+OPTIMUM = lsq_linear(INPUTS.double().numpy(), TARGETS[:, 0].double().numpy(), (-0.8, 0.8)).x
+loss = nn.functional.mse_loss
+
+
+class Model(nn.Module):
+    """It starts differently on each rank, and counts what it computes."""
+
+    def __init__(self, slow=True):
+        super().__init__()
+        self.weight, self.frozen = (
+            nn.Parameter(torch.full((1, 3), 0.1 * RANK)),
+            nn.Parameter(torch.ones(1) * RANK, False),
+        )
+        self.register_buffer("recent", torch.zeros(1))
+        self.computed, self.slow = 0, slow
+
+    def forward(self, inputs):
+        if torch.is_grad_enabled():
+            self.computed += 1
+            self.recent = inputs.mean().view(1)
+            time.sleep(0.08 * RANK * self.slow)
+        return inputs @ self.weight.T + self.frozen
+
+
+def loader():
+    return DataLoader(TensorDataset(INPUTS, TARGETS), 4, shuffle=True)
+
+
+def sgd(model):
+    return torch.optim.SGD([model.weight], lr=0.05, momentum=0.5)
+
+
+def from_all(values):
+    own = torch.as_tensor(values, dtype=torch.float64).flatten()
+    dist.all_gather(found := [torch.empty_like(own) for _ in range(2)], own)
+    return torch.stack(found)
+
+
+def collectives():
+    return dist.group.WORLD._get_sequence_number_for_group()
+
+
+def assert_agreed(model):
+    first, second = from_all(torch.cat([tensor.flatten().double() for tensor in model.state_dict().values()]))
+    assert torch.equal(first, second)
+
+
+def assert_shared(computed, each):
+    quick, slow = from_all([computed]).flatten().tolist()
+    assert quick > 1.5 * slow and 0.9 * each <= (quick + slow) / 2 <= 1.25 * each, (quick, slow)
+
+
+def assert_optimal(weight):
+    assert weight.abs().max() <= 0.8 + 1e-5
+    np.testing.assert_allclose(weight.detach()[0], OPTIMUM, atol=0.1)
+
+
+def assert_own_state(optimizer, saved):
+    now = optimizer.state_dict()
+    assert saved["asydagp"]["rank"] == RANK and now["asydagp"]["steps"] == saved["asydagp"]["steps"]
+    assert torch.equal(now["asydagp"]["vectors"]["g"], saved["asydagp"]["vectors"]["g"])
+    torch.testing.assert_close(now["state"], saved["state"], atol=0, rtol=0)
+
+
+def run_manual(section, **names):
+    text = (Path(__file__).parents[2] / "docs/frameworks.md").read_text().split(f"## {section}\n")[1]
+    os.chdir(FOLDER)
+    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    return names
+
+
+def run_cases(*cases):
+    for case in cases:
+        case()
+        dist.barrier()
+        print(f"rank {RANK} passed {case.__name__}", flush=True)

@@ -1,0 +1,68 @@
+"""What all the frameworks need: wrapping their optimizer, and a checkpoint file for each rank."""
+
+import contextlib
+import inspect
+import os
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import nn
+from torch.optim import Optimizer
+
+from ..optimizer import AsyDAGP
+
+OPTION_NAMES = frozenset(inspect.signature(AsyDAGP).parameters) - {"params_or_optimizer", "lr"}
+
+
+def split_options(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return AsyDAGP's options, and the framework's own arguments."""
+    ours = {name: value for name, value in arguments.items() if name in OPTION_NAMES}
+    return ours, {name: value for name, value in arguments.items() if name not in ours}
+
+
+def wrap(optimizer: Optimizer, models: list[nn.Module], options: Mapping[str, Any]) -> AsyDAGP:
+    """`constraint` may be a list or dict by rank, since a script may be read before its rank is known."""
+    if isinstance(optimizer, AsyDAGP):
+        if options:
+            raise ValueError(f"the optimizer is an AsyDAGP already, so {', '.join(options)} would have no effect")
+        return optimizer
+    rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
+    if size > 1 and any(isinstance(each, nn.SyncBatchNorm) for model in models for each in model.modules()):
+        raise ValueError("SyncBatchNorm needs all ranks at the same step. Use BatchNorm: its statistics are averaged")
+    constraint = options.get("constraint")
+    if isinstance(constraint, list | tuple):
+        if len(constraint) != size:
+            raise ValueError(f"a list of constraints needs one for each of the {size} ranks, got {len(constraint)}")
+        constraint = constraint[rank]
+    elif isinstance(constraint, Mapping):
+        if strays := [key for key in constraint if key not in range(size)]:
+            raise ValueError(f"there is a constraint for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
+        constraint = constraint.get(rank)
+    return AsyDAGP(optimizer, **{"model": models or None, **options, "constraint": constraint})
+
+
+def own_path(path: Any, rank: int) -> str:
+    """Where a rank other than 0 keeps its optimizers, beside the framework's file."""
+    return f"{path}.rank{rank}"
+
+
+def with_own_state(main: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    """The job's progress and lr come from rank 0's state, which was saved with the model."""
+    if "asydagp" not in main or main["asydagp"]["world_size"] != own["asydagp"]["world_size"]:
+        return main  # The file is left from another run.
+    work = {**main["asydagp"]["work"], "position": own["asydagp"]["work"]["position"]}
+    return {**own, "param_groups": main["param_groups"], "asydagp": {**own["asydagp"], "work": work}}
+
+
+@contextlib.contextmanager
+def load_own_file(optimizer: AsyDAGP, main_path: Callable[[], Any]) -> Iterator[None]:
+    """While the framework loads rank 0's file, slip in this rank's own, if there is one."""
+
+    def swap(_: Optimizer, main: dict[str, Any]) -> dict[str, Any]:
+        path = own_path(main_path(), optimizer._rank.rank)
+        return with_own_state(main, torch.load(path, "cpu", weights_only=True)) if os.path.exists(path) else main
+
+    with optimizer.register_load_state_dict_pre_hook(swap):
+        yield

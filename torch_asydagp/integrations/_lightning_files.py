@@ -1,0 +1,24 @@
+"""Each rank's optimizers, in a file beside a Lightning checkpoint."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from lightning.fabric.utilities.cloud_io import get_filesystem
+
+from ._common import own_path, with_own_state
+
+
+def save_own(strategy: Any, path: Any, states: Mapping[Any, Any]) -> None:
+    ours = {key: state for key, state in states.items() if isinstance(state, dict) and "asydagp" in state}
+    if ours and strategy.global_rank:
+        strategy.checkpoint_io.save_checkpoint(ours, own_path(path, strategy.global_rank))
+
+
+def load_own(strategy: Any, path: Any, states: Any) -> None:
+    """Put this rank's states in the place of rank 0's, in a list or dict."""
+    path = own_path(os.path.realpath(path) if os.path.islink(path) else path, strategy.global_rank)
+    if get_filesystem(path).exists(path):
+        for key, own in strategy.checkpoint_io.load_checkpoint(path).items():
+            if key in (states if isinstance(states, Mapping) else range(len(states))):
+                states[key] = with_own_state(states[key], own)

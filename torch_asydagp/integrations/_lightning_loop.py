@@ -1,0 +1,166 @@
+"""Lightning's loop over an epoch, with its step numbers kept at the job's progress."""
+
+import contextlib
+from collections import OrderedDict
+from collections.abc import Iterator
+from typing import Any
+
+from lightning.pytorch.callbacks import ModelCheckpoint, Timer
+from lightning.pytorch.loops import _TrainingEpochLoop
+from lightning.pytorch.loops.fetchers import _DataLoaderIterDataFetcher
+from lightning.pytorch.loops.optimization import _AutomaticOptimization
+from lightning.pytorch.utilities import CombinedLoader, rank_zero_warn
+
+from ..job.batches import set_epoch
+from ._counted import CountedSteps
+
+_CLOCK_EVERY = 50  # Batches. Callbacks that go by the time ask rank 0 for it, which makes the ranks meet.
+
+
+class EpochLoop(_TrainingEpochLoop):
+    """An existing loop is turned into one of these by `take_over`."""
+
+    _counted: CountedSteps | None
+    _extra_accumulates: bool | None
+    _source: "_Source | None"
+    _batch: Any
+
+    @classmethod
+    def take_over(cls, loop: Any) -> None:
+        loop.__class__, loop.automatic_optimization.__class__ = cls, _Optimization
+        loop._counted = loop._source = loop._batch = loop._extra_accumulates = None
+
+    def on_run_start(self, data_fetcher: Any) -> None:
+        super().on_run_start(data_fetcher)
+        trainer = self.trainer
+        if trainer.world_size == 1 or (self._source and self._source.original is data_fetcher.combined_loader):
+            return
+        if getattr(trainer, "_val_check_time_interval", None) is not None:
+            raise ValueError("ranks would not agree on when a val_check_interval in time is up; give it in batches")
+        self._source, self._counted = _Source(data_fetcher.combined_loader), None
+        if obstacle := self._obstacle(data_fetcher):
+            rank_zero_warn(f"With {obstacle}, every rank takes the same number of steps, so a slow rank saves no time")
+        else:
+            self._counted = CountedSteps(trainer.optimizers[0], self._source, self.global_step)  # type: ignore[arg-type]
+
+    def run(self, data_fetcher: Any) -> None:
+        self._has_computed = False
+        super().run(data_fetcher)
+        self._strategy.agree()
+
+    def advance(self, data_fetcher: Any) -> None:
+        self._strategy.has_drifted = True
+        with self._clocks_stopped():
+            super().advance(data_fetcher if self._counted is None else _Fetcher(self))  # type: ignore[arg-type]
+
+    def fetch(self) -> Any:
+        """Catch up with the step's number, decide whether to compute it, and return its next batch."""
+        assert self._counted is not None
+        optimization: Any = self.automatic_optimization
+        if self._accumulated_batches_reached() or not self._has_computed:
+            optimization.is_passing = False
+            while self._has_computed and self._counted.needs_extra_before(self.global_step):
+                self._take_extra_step(self._counted)
+            # Every rank computes once in an epoch, so that all have logged the same metrics at its end.
+            optimization.is_passing = self._has_computed and self._counted.is_done_already(self.global_step)
+        if not optimization.is_passing:
+            self._batch, self._has_computed = self._counted.next_batch(), True
+        return self._batch
+
+    @property
+    def _strategy(self) -> Any:
+        return self.trainer.strategy
+
+    def _take_extra_step(self, counted: CountedSteps) -> None:
+        trainer, optimization = self.trainer, self.automatic_optimization
+        progress = optimization.optim_progress.state_dict()
+        try:
+            for index in range(trainer.accumulate_grad_batches):
+                self._extra_accumulates = index + 1 < trainer.accumulate_grad_batches
+                batch = trainer.precision_plugin.convert_input(counted.next_batch())
+                batch = self._strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
+                trainer._logger_connector.on_batch_start(batch)
+                optimization.run(trainer.optimizers[0], index, self._build_kwargs(OrderedDict(), batch, self.batch_idx))
+        finally:
+            self._extra_accumulates = None
+            optimization.optim_progress.load_state_dict(progress)
+
+    def _obstacle(self, data_fetcher: Any) -> str | None:
+        if not self.trainer.lightning_module.automatic_optimization:
+            return "manual optimization"
+        if isinstance(data_fetcher, _DataLoaderIterDataFetcher):
+            return "a training_step that takes dataloader_iter"
+        if self.trainer.num_training_batches == float("inf") and self.trainer.max_steps < 0:
+            return "data of unknown length and no max_steps"
+        return None
+
+    def _should_accumulate(self) -> bool:
+        return super()._should_accumulate() if self._extra_accumulates is None else self._extra_accumulates
+
+    def _should_check_val_fx(self, data_fetcher: Any) -> bool:
+        if is_due := super()._should_check_val_fx(data_fetcher):
+            self._strategy.agree()
+        return is_due
+
+    def _broadcast_sigterm_tensor(self) -> None:
+        """That is a collective at every batch. A rank still stops on a SIGTERM of its own."""
+
+    @contextlib.contextmanager
+    def _clocks_stopped(self) -> Iterator[None]:
+        callbacks = self.trainer.callbacks if (self.total_batch_idx + 1) % _CLOCK_EVERY else []  # type: ignore[attr-defined]
+        clocks = [
+            (callback, name, getattr(callback, name))
+            for callback in callbacks
+            for kind, name in ((ModelCheckpoint, "_train_time_interval"), (Timer, "_duration"))
+            if isinstance(callback, kind)
+        ]
+        try:
+            for callback, name, _ in clocks:
+                setattr(callback, name, None)
+            yield
+        finally:
+            for callback, name, value in clocks:
+                setattr(callback, name, value)
+
+
+class _Optimization(_AutomaticOptimization):
+    is_passing = False
+    _last_output: Any = None
+
+    def run(self, *args: Any, **kwargs: Any) -> Any:
+        if not self.is_passing:
+            strategy: Any = self.trainer.strategy
+            strategy.is_in_step = True
+            try:
+                self._last_output = super().run(*args, **kwargs)
+            finally:
+                strategy.is_in_step = False
+        elif not self.trainer.fit_loop._should_accumulate():
+            self.optim_progress.optimizer.step.increment_ready()
+            self.optim_progress.optimizer.step.increment_completed()
+        return self._last_output
+
+
+class _Fetcher:
+    def __init__(self, loop: EpochLoop) -> None:
+        self._loop = loop
+        self.done = loop.batch_progress.current.ready + 1 >= loop.trainer.num_training_batches
+
+    def __next__(self) -> tuple[Any, int, int]:
+        return self._loop.fetch(), self._loop.batch_idx + 1, 0
+
+
+class _Source:
+    """The training data under iterators of our own, which go on from one epoch into the next."""
+
+    def __init__(self, original: CombinedLoader) -> None:
+        self.original = original
+        self._loader = CombinedLoader(original.iterables, original._mode)
+        self._loader.flattened, self._loader.limits = original.flattened, original.limits
+
+    def __iter__(self) -> Iterator[Any]:
+        return (batch for batch, _, _ in self._loader)
+
+    def set_epoch(self, epoch: int) -> None:
+        for loader in self._loader.flattened:
+            set_epoch(loader, epoch)

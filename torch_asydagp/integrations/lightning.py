@@ -1,0 +1,104 @@
+"""AsyDAGP under Lightning's Trainer and Fabric."""
+
+import inspect
+from typing import Any
+
+from lightning.fabric.strategies import Strategy as AnyFabricStrategy
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
+from torch.distributed import ReduceOp
+
+from ..optimizer import AsyDAGP
+from ._common import own_path, split_options, wrap
+from ._fabric import FabricStrategy
+from ._lightning_files import load_own, save_own
+from ._lightning_loop import EpochLoop
+
+__all__ = ["AsyDAGPStrategy"]
+
+
+class AsyDAGPStrategy(DDPStrategy):
+    """A strategy for `Trainer` or `Fabric`. It takes AsyDAGP's options, and those of `DDPStrategy` for launching.
+
+    `constraint` may be a list or dict by rank. Quick ranks compute more of the gradients, and `global_step`
+    follows the job's progress. Ranks meet only to validate, to save and to end an epoch, and then hold the same
+    model. What `training_step` logs with `sync_dist` for one step is this rank's value.
+    """
+
+    optimizers: list[Any]
+
+    def __init__(self, **arguments: Any) -> None:
+        self._options, self._arguments = split_options(arguments)
+        if unknown := self._arguments.keys() - inspect.signature(DDPStrategy).parameters.keys():
+            raise TypeError(f"{min(unknown)} is not an option of AsyDAGP; there is no DDP wrapper to pass it to")
+        super().__init__(**self._arguments)
+        self.has_drifted = self.is_in_step = False
+
+    def __getattr__(self, name: str) -> Any:
+        # The two frameworks' strategies have clashing methods. This is the first thing that only Fabric reads.
+        if name != "_precision":
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        options, arguments = self._options, self._arguments
+        strategy: Any = self
+        vars(strategy).clear()
+        strategy.__class__ = FabricStrategy
+        strategy.__init__(options, arguments)
+        return strategy._precision
+
+    def configure_ddp(self) -> None:
+        """There is no wrapper to make."""
+
+    def setup_optimizers(self, trainer: Trainer) -> None:
+        super().setup_optimizers(trainer)
+        self.optimizers = [wrap(each, [trainer.lightning_module], self._options) for each in self.optimizers]
+        EpochLoop.take_over(trainer.fit_loop.epoch_loop)
+
+    def agree(self) -> None:
+        """Give all ranks the same model, if they have trained since they last had."""
+        if self.has_drifted:
+            self.has_drifted = False
+            for optimizer in self._ours():
+                optimizer._rank.agree()
+
+    def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
+        if not self.is_in_step:
+            return super().reduce(tensor, group, reduce_op)
+        return tensor * self.world_size if reduce_op in ("sum", ReduceOp.SUM) else tensor
+
+    def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
+        if self.is_in_step and self.world_size > 1:
+            raise RuntimeError("all_gather cannot run in a training step: the ranks are not at the same one")
+        return super().all_gather(tensor, group, sync_grads)
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        self.agree()
+        return super().lightning_module_state_dict()
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        super().save_checkpoint(checkpoint, filepath, storage_options)
+        save_own(self, filepath, dict(enumerate(checkpoint.get("optimizer_states", ()))))
+
+    def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
+        load_own(self, checkpoint_path, checkpoint.get("optimizer_states", []))
+        return checkpoint
+
+    def remove_checkpoint(self, filepath: Any) -> None:
+        super().remove_checkpoint(filepath)
+        self.checkpoint_io.remove_checkpoint(own_path(filepath, self.global_rank))
+
+    def on_train_end(self) -> None:
+        for optimizer in self._ours():
+            optimizer.finish()
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.has_drifted = False
+        for optimizer in self._ours():
+            optimizer._rank.release(failed=True)
+
+    def _ours(self) -> list[AsyDAGP]:
+        return [each for each in self.optimizers if isinstance(each, AsyDAGP)]
+
+
+AnyFabricStrategy.register(AsyDAGPStrategy)

@@ -1,0 +1,112 @@
+"""The form that a state dict takes for torch.distributed.checkpoint.
+
+That package keeps only `state` and `param_groups`, and stores one rank's copy of whatever ranks have under the
+same key. So `format_version` and `asydagp` move into the first group, and each tensor becomes this rank's row of
+a stack.
+"""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..support.lookup import callers
+
+_PACKAGE = "torch.distributed.checkpoint."
+_OURS = ("format_version", "asydagp")
+
+
+def is_asking() -> bool:
+    return any(name.startswith(_PACKAGE) for name in callers())
+
+
+def is_priming() -> bool:
+    """Whether this call of `step` is only the package's way to make an optimizer create its state."""
+    return any(name.startswith(_PACKAGE) and name.endswith("._init_optim_state") for name in callers())
+
+
+def spread(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    saved = checkpoint["asydagp"]
+
+    def row(value: Any) -> Any:
+        return _Row.of(value, saved["rank"], saved["world_size"]) if isinstance(value, Tensor) else value
+
+    vectors = {"n": torch.zeros_like(saved["vectors"]["g"]), **saved["vectors"]}  # A stack needs every rank's row.
+    own = torch.tensor([saved["rank"], saved["steps"], *saved["work"]["position"]])
+    record = {**saved, "vectors": {name: row(vector) for name, vector in vectors.items()}, "own": row(own)}
+    first, *others = checkpoint["param_groups"]
+    return {
+        "state": {key: {name: row(each) for name, each in state.items()} for key, state in checkpoint["state"].items()},
+        "param_groups": [{**first, "format_version": checkpoint["format_version"], "asydagp": record}, *others],
+    }
+
+
+def collect(checkpoint: Any) -> Any:
+    """Undo `spread`, and leave anything else as it is."""
+    try:
+        first, *others = checkpoint["param_groups"]
+        saved = _plain(first["asydagp"])
+        saved["rank"], saved["steps"], *saved["work"]["position"] = saved.pop("own").tolist()
+        groups = [{key: value for key, value in first.items() if key not in _OURS}, *others]
+        version, state = first["format_version"], _plain(checkpoint["state"])
+    except (KeyError, TypeError, ValueError):
+        return checkpoint
+    return {"state": state, "param_groups": groups, "format_version": version, "asydagp": saved}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(each) for key, each in value.items()}
+    return value.loaded() if isinstance(value, _Row) else value
+
+
+class _Row(Tensor):
+    """It follows the package's protocol for sharded tensors. A rank that the stack has no row for gets row 0."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    size = None  # type: ignore[assignment]  # Otherwise the package refuses a stack from a world of another size.
+    _rank: int
+    _world: int
+    _buffers: dict[int, Tensor]
+
+    @classmethod
+    def of(cls, tensor: Tensor, rank: int, world: int) -> "_Row":
+        row = tensor.detach().as_subclass(cls)
+        row._rank, row._world, row._buffers = rank, world, {}
+        return row
+
+    def loaded(self) -> Tensor:
+        return self._buffers.get(self._rank, self._buffers.get(0, self.as_subclass(Tensor)))
+
+    def __create_write_items__(self, name: str, _: Any) -> list[Any]:
+        from torch.distributed.checkpoint import metadata, planner
+
+        chunk, stack = self._chunk(self._rank), torch.Size([self._world, *self.shape])
+        data = planner.TensorWriteData(chunk, metadata.TensorProperties.create_from_tensor(self.loaded()), stack)
+        return [
+            planner.WriteItem(
+                metadata.MetadataIndex(name, chunk.offsets), planner.WriteItemType.SHARD, tensor_data=data
+            )
+        ]
+
+    def __create_chunk_list__(self) -> list[Any]:
+        return [self._chunk(rank) for rank in sorted({0, self._rank})]
+
+    def __get_tensor_shard__(self, index: Any) -> Tensor:
+        own, rank = self.as_subclass(Tensor), index.offset[0]
+        if rank not in self._buffers:
+            self._buffers[rank] = own if rank == self._rank else own.clone()
+        return self._buffers[rank].unsqueeze(0)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.loaded().__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Row":
+        return self.of(copy.deepcopy(self.loaded()), self._rank, self._world)
+
+    def _chunk(self, rank: int) -> Any:
+        from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
+
+        return ChunkStorageMetadata(torch.Size([rank, *[0] * self.ndim]), torch.Size([1, *self.shape]))
