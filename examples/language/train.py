@@ -35,7 +35,7 @@ def main(args: argparse.Namespace) -> None:
     torch.manual_seed(args.seed)
     model = transformer.Transformer(args.context, args.width, args.depth)
     adamw = torch.optim.AdamW(model.parameters(), lr=args.lr)
-    opt = AsyDAGP(adamw, writer=writer, **common.optimizer_options(args, world))
+    opt = AsyDAGP(adamw, model=model, writer=writer, **common.optimizer_options(args, world))
     opt.follow(transformer.schedule(opt, math.ceil(args.epochs * len(loader))))
     checkpoints = common.Checkpoints(args, rank, model=model, optimizer=opt)
 

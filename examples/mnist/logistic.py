@@ -46,7 +46,7 @@ def main(args: argparse.Namespace) -> None:
             loss = (misfit + model.weight.square().sum() / 2) / len(labels)
             loss.backward()
             opt.step()
-            report.log(step, model)
+            report.log(step, opt.progress, model)
             checkpoints.save_if_due()
             if padding:
                 time.sleep(padding)

@@ -53,7 +53,7 @@ def main(args: argparse.Namespace) -> None:
     torch.manual_seed(args.seed * world + rank)
     model = make_model()
     adam = torch.optim.Adam(model.parameters(), lr=args.lr)
-    opt = AsyDAGP(adam, writer=writer, **common.optimizer_options(args, world))
+    opt = AsyDAGP(adam, model=model, writer=writer, **common.optimizer_options(args, world))
     checkpoints = common.Checkpoints(args, rank, model=model, optimizer=opt)
 
     with opt:
@@ -63,8 +63,8 @@ def main(args: argparse.Namespace) -> None:
             loss.backward()
             opt.step()
             if step % 100 == 0:
-                writer.add_scalar("mnist/batch_loss", loss.item(), step)
-                writer.add_scalar("mnist/held_out_accuracy", accuracy(model, *held_out), step)
+                writer.add_scalar("mnist/batch_loss", loss.item(), opt.progress)
+                writer.add_scalar("mnist/held_out_accuracy", accuracy(model, *held_out), opt.progress)
             checkpoints.save_if_due()
             if padding:
                 time.sleep(padding)

@@ -52,11 +52,11 @@ class Report:
         with tqdm(steps, desc="rank 0", total=self._args.steps, unit=" steps", disable=self._rank > 0) as self._bar:
             yield from self._bar
 
-    def log(self, step: int, model: nn.Linear) -> None:
+    def log(self, step: int, progress: int, model: nn.Linear) -> None:
         if step % LOG_EVERY == 0:
             scores = self._goal.score(_weights(model))
             for name, value in scores.items():
-                self.writer.add_scalar(f"mnist/{name}", value, step)
+                self.writer.add_scalar(f"mnist/{name}", value, progress)
             self._bar.set_postfix(gap=f"{scores['optimality_gap']:.1e}", refresh=False)
 
     def conclude(self, opt: AsyDAGP, model: nn.Linear) -> None:

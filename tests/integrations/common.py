@@ -70,7 +70,8 @@ def assert_agreed(model):
 
 def assert_shared(computed, each):
     quick, slow = from_all([computed]).flatten().tolist()
-    assert quick > 1.5 * slow and 0.9 * each <= (quick + slow) / 2 <= 1.25 * each, (quick, slow)
+    # A trainer's count may be two steps from the job's, at the start and at the end.
+    assert quick > 1.5 * slow and each - 8 <= (quick + slow) / 2 <= 1.25 * each, (quick, slow)
 
 
 def assert_optimal(weight):

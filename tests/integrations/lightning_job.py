@@ -46,7 +46,9 @@ def the_manual():
 
 
 def work_is_shared_through_validation_and_checkpoints():
-    saver = callbacks.ModelCheckpoint(FOLDER / "a", every_n_train_steps=30, save_top_k=1, save_last=True)
+    saver = callbacks.ModelCheckpoint(
+        FOLDER / "a", "{step}-{loss_step:.9f}", every_n_train_steps=30, save_top_k=1, save_last=True
+    )
     timed = callbacks.ModelCheckpoint(FOLDER / "b", train_time_interval=datetime.timedelta(hours=1))
     module = Module()
     fitter = trainer({"constraint": SETS}, max_epochs=6, callbacks=[saver, timed, callbacks.LearningRateMonitor()])
@@ -59,18 +61,20 @@ def work_is_shared_through_validation_and_checkpoints():
     late = [abs(lr - 0.05 * (1 - 0.98 * progress / 120)) > 0.005 for progress, lr in module.lrs]
     assert sum(late) <= 0.2 * len(late)
     torch.testing.assert_close(torch.load(saver.last_model_path)["state_dict"], module.state_dict(), atol=1e-6, rtol=0)
-    assert len(list((FOLDER / "a").iterdir())) == 4, "the best and the last, each with rank 1's file"
+    files = sorted(path.name for path in (FOLDER / "a").iterdir())
+    assert len(files) == 4 and files[1::2] == [f"{name}.rank1" for name in files[::2]], files
 
 
 def no_collective_runs_in_a_step():
     class Count(L.Callback):
         def on_train_batch_end(self, *_):
+            self.log("rank", float(RANK), sync_dist=True)
             seen.append(common.collectives())
 
     seen, module = [], Module()
     fitter = trainer(max_steps=10, accumulate_grad_batches=2, max_time={"hours": 1}, callbacks=[Count()])
     fitter.fit(module, common.loader())
-    assert len(seen) == 20 and len(set(seen)) == 1
+    assert len(seen) == 20 and len(set(seen)) == 1, seen
     assert module.model.computed == 2 * fitter.optimizers[0].stats()["steps"]
 
 

@@ -24,7 +24,7 @@ MISTAKES = {
     "dtype": (lambda: AsyDAGP(named(dtype=torch.float64), lr=0.1), "float64 (weight)"),
     "count": (lambda: AsyDAGP(named(bias=False), lr=0.1), "(bias)"),
     "frozen": (lambda: AsyDAGP(named(frozen=True), lr=0.1), "frozen (weight)"),
-    "graph": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.complete(3)), "in the topology"),
+    "graph": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.ring(3)), "in the topology"),
     "graph size": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.ring(4)), "4 ranks, but the world has 3"),
     "gamma": (lambda: AsyDAGP(named(), lr=0.1, gamma=0.3), "disagree on gamma"),
     "compress": (lambda: AsyDAGP(named(), lr=0.1, compress=True), "disagree on compress"),

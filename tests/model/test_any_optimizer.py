@@ -15,7 +15,15 @@ from tests.support.harness import run
 from torch_asydagp import AsyDAGP
 from torch_asydagp.model.traits import find_traits
 
-LRS = {"Adadelta": 10.0, "RAdam": 0.3, "Adagrad": 0.2, "ASGD": 0.05, "SGD": 0.05, "SGDScheduleFree": 0.1, "Adafactor": 0.1}
+LRS = {
+    "Adadelta": 10.0,
+    "RAdam": 0.3,
+    "Adagrad": 0.2,
+    "ASGD": 0.05,
+    "SGD": 0.05,
+    "SGDScheduleFree": 0.1,
+    "Adafactor": 0.1,
+}
 IN_TORCH = [
     kind
     for kind in vars(optim).values()

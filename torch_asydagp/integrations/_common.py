@@ -40,7 +40,14 @@ def wrap(optimizer: Optimizer, models: list[nn.Module], options: Mapping[str, An
         if strays := [key for key in constraint if key not in range(size)]:
             raise ValueError(f"there is a constraint for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
         constraint = constraint.get(rank)
-    return AsyDAGP(optimizer, **{"model": models or None, **options, "constraint": constraint})
+    return AsyDAGP(
+        optimizer, **{"model": models if trains(optimizer, models) else None, **options, "constraint": constraint}
+    )
+
+
+def trains(optimizer: Optimizer, models: list[nn.Module]) -> bool:
+    known = {param for model in models for param in model.parameters()}
+    return any(param in known for group in optimizer.param_groups for param in group["params"])
 
 
 def own_path(path: Any, rank: int) -> str:

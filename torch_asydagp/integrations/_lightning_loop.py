@@ -41,7 +41,7 @@ class EpochLoop(_TrainingEpochLoop):
         if obstacle := self._obstacle(data_fetcher):
             rank_zero_warn(f"With {obstacle}, every rank takes the same number of steps, so a slow rank saves no time")
         else:
-            self._counted = CountedSteps(trainer.optimizers[0], self._source, self.global_step)  # type: ignore[arg-type]
+            self._counted = CountedSteps(trainer.optimizers[0], self._source, self.global_step)
 
     def run(self, data_fetcher: Any) -> None:
         self._has_computed = False
@@ -49,9 +49,12 @@ class EpochLoop(_TrainingEpochLoop):
         self._strategy.agree()
 
     def advance(self, data_fetcher: Any) -> None:
-        self._strategy.has_drifted = True
-        with self._clocks_stopped():
-            super().advance(data_fetcher if self._counted is None else _Fetcher(self))  # type: ignore[arg-type]
+        self._strategy.has_drifted = self._strategy.is_in_batch = True
+        try:
+            with self._clocks_stopped():
+                super().advance(data_fetcher if self._counted is None else _Fetcher(self))
+        finally:
+            self._strategy.is_in_batch = False
 
     def fetch(self) -> Any:
         """Catch up with the step's number, decide whether to compute it, and return its next batch."""
@@ -107,7 +110,7 @@ class EpochLoop(_TrainingEpochLoop):
 
     @contextlib.contextmanager
     def _clocks_stopped(self) -> Iterator[None]:
-        callbacks = self.trainer.callbacks if (self.total_batch_idx + 1) % _CLOCK_EVERY else []  # type: ignore[attr-defined]
+        callbacks = self.trainer.callbacks if (self.batch_progress.total.ready + 1) % _CLOCK_EVERY else []
         clocks = [
             (callback, name, getattr(callback, name))
             for callback in callbacks
@@ -130,11 +133,11 @@ class _Optimization(_AutomaticOptimization):
     def run(self, *args: Any, **kwargs: Any) -> Any:
         if not self.is_passing:
             strategy: Any = self.trainer.strategy
-            strategy.is_in_step = True
+            strategy.is_computing = True
             try:
                 self._last_output = super().run(*args, **kwargs)
             finally:
-                strategy.is_in_step = False
+                strategy.is_computing = False
         elif not self.trainer.fit_loop._should_accumulate():
             self.optim_progress.optimizer.step.increment_ready()
             self.optim_progress.optimizer.step.increment_completed()

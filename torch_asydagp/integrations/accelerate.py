@@ -11,7 +11,7 @@ from accelerate.utils import OPTIMIZER_NAME
 from torch.optim import Optimizer
 
 from ._accelerator import Unsynchronised
-from ._common import load_own_file, own_path, split_options, wrap
+from ._common import load_own_file, own_path, split_options, trains, wrap
 from ._own_loop import OwnLoop, SharedLoader
 
 __all__ = ["AsyDAGPAccelerator"]
@@ -109,10 +109,8 @@ class AsyDAGPAccelerator(Unsynchronised):
         for prepared in self._optimizers:
             if any(prepared.optimizer is each for each in self._loop.optimizers):
                 continue
-            known = {param for model in self._models for param in model.parameters()}
-            has_model = any(param in known for group in prepared.param_groups for param in group["params"])
-            if has_model or without_model_too:
-                optimizer = wrap(prepared.optimizer, self._models if has_model else [], self._options)
+            if without_model_too or trains(prepared, self._models):
+                optimizer = wrap(prepared.optimizer, self._models, self._options)
                 AcceleratedOptimizer.__init__(prepared, optimizer, device_placement=False, scaler=self.scaler)
                 self._loop.add(optimizer)
 

@@ -1,8 +1,11 @@
 """AsyDAGP under Lightning's Trainer and Fabric."""
 
+import contextlib
 import inspect
+import os
 from typing import Any
 
+import torch
 from lightning.fabric.strategies import Strategy as AnyFabricStrategy
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
@@ -17,13 +20,15 @@ from ._lightning_loop import EpochLoop
 
 __all__ = ["AsyDAGPStrategy"]
 
+_LONGEST_PATH = 4096
+
 
 class AsyDAGPStrategy(DDPStrategy):
     """A strategy for `Trainer` or `Fabric`. It takes AsyDAGP's options, and those of `DDPStrategy` for launching.
 
     `constraint` may be a list or dict by rank. Quick ranks compute more of the gradients, and `global_step`
     follows the job's progress. Ranks meet only to validate, to save and to end an epoch, and then hold the same
-    model. What `training_step` logs with `sync_dist` for one step is this rank's value.
+    model. What is logged with `sync_dist` for one batch is this rank's value.
     """
 
     optimizers: list[Any]
@@ -33,7 +38,7 @@ class AsyDAGPStrategy(DDPStrategy):
         if unknown := self._arguments.keys() - inspect.signature(DDPStrategy).parameters.keys():
             raise TypeError(f"{min(unknown)} is not an option of AsyDAGP; there is no DDP wrapper to pass it to")
         super().__init__(**self._arguments)
-        self.has_drifted = self.is_in_step = False
+        self.has_drifted = self.is_in_batch = self.is_computing = False
 
     def __getattr__(self, name: str) -> Any:
         # The two frameworks' strategies have clashing methods. This is the first thing that only Fabric reads.
@@ -62,12 +67,17 @@ class AsyDAGPStrategy(DDPStrategy):
                 optimizer._rank.agree()
 
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if not self.is_in_step:
+        if not self.is_in_batch:
             return super().reduce(tensor, group, reduce_op)
         return tensor * self.world_size if reduce_op in ("sum", ReduceOp.SUM) else tensor
 
+    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
+        """Callbacks ask this at the same step number on all ranks, and must all act alike."""
+        votes = super().reduce(torch.tensor(int(decision), device=self.root_device), reduce_op="sum")
+        return bool(votes == self.world_size if all else votes)
+
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        if self.is_in_step and self.world_size > 1:
+        if self.is_computing and self.world_size > 1:
             raise RuntimeError("all_gather cannot run in a training step: the ranks are not at the same one")
         return super().all_gather(tensor, group, sync_grads)
 
@@ -77,7 +87,7 @@ class AsyDAGPStrategy(DDPStrategy):
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         super().save_checkpoint(checkpoint, filepath, storage_options)
-        save_own(self, filepath, dict(enumerate(checkpoint.get("optimizer_states", ()))))
+        save_own(self, self._of_rank_0(filepath), dict(enumerate(checkpoint.get("optimizer_states", ()))))
 
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
@@ -86,7 +96,9 @@ class AsyDAGPStrategy(DDPStrategy):
 
     def remove_checkpoint(self, filepath: Any) -> None:
         super().remove_checkpoint(filepath)
-        self.checkpoint_io.remove_checkpoint(own_path(filepath, self.global_rank))
+        for rank in range(1, self.world_size) if self.is_global_zero else [self.global_rank]:
+            with contextlib.suppress(FileNotFoundError):  # On a shared disk, another rank was first.
+                self.checkpoint_io.remove_checkpoint(own_path(filepath, rank))
 
     def on_train_end(self) -> None:
         for optimizer in self._ours():
@@ -96,6 +108,14 @@ class AsyDAGPStrategy(DDPStrategy):
         self.has_drifted = False
         for optimizer in self._ours():
             optimizer._rank.release(failed=True)
+
+    def _of_rank_0(self, path: Any) -> str:
+        """A checkpoint's name may hold a metric, which differs between the ranks."""
+        if self.world_size == 1:
+            return str(path)
+        name = bytearray(os.fsencode(path).ljust(_LONGEST_PATH, b"\0"))
+        torch.distributed.broadcast(sent := torch.frombuffer(name, dtype=torch.uint8).to(self.root_device), 0)
+        return os.fsdecode(bytes(sent.tolist()).rstrip(b"\0"))
 
     def _ours(self) -> list[AsyDAGP]:
         return [each for each in self.optimizers if isinstance(each, AsyDAGP)]

@@ -28,7 +28,7 @@ class AsyDAGPTrainer(Trainer):
 
     current_flos: float
 
-    def __init__(self, *args: Any, **arguments: Any) -> None:
+    def __init__(self, model: nn.Module | None = None, *args: Any, **arguments: Any) -> None:
         self._options, arguments = split_options(arguments)
         self._asydagp: AsyDAGP | None = None
         self._counted: CountedSteps | None = None
@@ -36,7 +36,7 @@ class AsyDAGPTrainer(Trainer):
         self._last_batch: Any = None
         self._last_norm: Any = None
         self._last_loss = torch.zeros(())
-        super().__init__(*args, **arguments)
+        super().__init__(model, *args, **arguments)
 
     def create_accelerator_and_postprocess(self) -> None:
         super().create_accelerator_and_postprocess()

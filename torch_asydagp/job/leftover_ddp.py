@@ -15,7 +15,9 @@ from ..support.lookup import instances
 class LeftoverDDP:
     def __init__(self, params: Iterable[Tensor], group: dist.ProcessGroup | None) -> None:
         self._params, self._has_warned = set(params), False
-        self._ranks = set(dist.get_process_group_ranks(group or dist.group.WORLD))
+        self._ranks: set[int] = set()
+        with contextlib.suppress(KeyError):  # A group that was made by hand has no global ranks.
+            self._ranks.update(dist.get_process_group_ranks(group or dist.group.WORLD))
 
     def look(self) -> None:
         if self._has_warned or not self._find():

@@ -227,6 +227,7 @@ class Rank:
             else:
                 verdict = finishing.agree(exchange, stepper, ending, has_stepped=self._has_stepped, for_good=for_good)
             summary = ending.accept(verdict, self._size)
+        self.keep_schedules()
         if for_good and self.rank == summary.ranks[0]:
             finishing.point_out_idling(ending.facts)
         return summary

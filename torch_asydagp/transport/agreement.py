@@ -15,6 +15,7 @@ import networkx as nx
 from torch import Tensor
 
 from .links.parcel import Parcel
+from .membership.roster import Phase
 from .mesh import Mesh
 
 _FLOOD_AFTER_SECONDS = 0.5
@@ -52,6 +53,8 @@ class Agreement:
             if self._verdict is None:
                 self._work()  # Outside the lock, so that a slow answer does not stop the heartbeats.
         self._mesh.announce("agreed", self._number)
+        if self._mesh.roster.phase[self._mesh.rank] == Phase.FINISHING:
+            self._mesh.announce("phase", Phase.DONE)
         flood_at = time.monotonic() + _FLOOD_AFTER_SECONDS
         self._mesh.wait_until(lambda: self._spread(time.monotonic() > flood_at))
         with self._mesh.lock:
@@ -135,7 +138,8 @@ class Agreement:
         assert self._verdict is not None
         mesh = self._mesh
         members = mesh.view.membership.present.intersection(self._verdict.label["ranks"])
-        lacking = {rank for rank in members if mesh.roster.rows["agreed"][rank] < self._number}
+        rows = mesh.roster.rows
+        lacking = {rank for rank in members if rows["agreed"][rank] < rows["agreeing"][rank] == self._number}
         for peer in lacking & mesh.links.keys():
             if flood or peer in self._children:
                 mesh.links[peer].offer(self._verdict)

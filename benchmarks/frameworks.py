@@ -1,0 +1,150 @@
+"""Each framework's own DDP against its AsyDAGP class, on the language model, with one rank of four 5 times slower."""
+
+import argparse
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from benchmarks import ranks
+from examples.language import texts, transformer
+
+WORLD, SLOWNESS, LR = 4, 5, 0.02
+
+
+class Padded(nn.Module):
+    """The language model and its loss. A sleep pads each step's computation to `seconds`."""
+
+    def __init__(self, seconds: float) -> None:
+        super().__init__()
+        self.model, self.started = transformer.Transformer(), 0.0
+        self._pause = seconds - _computing_time(transformer.Transformer())
+
+    def forward(self, rows: Tensor) -> dict[str, Tensor]:
+        self.started = self.started or time.monotonic()
+        time.sleep(max(0.0, self._pause))
+        return {"loss": transformer.loss(self.model, rows)}
+
+    def optimizer(self, steps: int) -> tuple[Any, Any]:
+        adamw = torch.optim.AdamW(self.parameters(), LR)
+        return adamw, transformer.schedule(adamw, steps)
+
+
+def lightning(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
+    import lightning as L
+
+    from torch_asydagp.integrations.lightning import AsyDAGPStrategy
+
+    class Module(L.LightningModule):
+        def training_step(self, batch: Tensor, _: int) -> Tensor:
+            return self.padded(batch)["loss"]
+
+        def configure_optimizers(self) -> Any:
+            adamw, schedule = model.optimizer(steps)
+            return [adamw], [{"scheduler": schedule, "interval": "step"}]
+
+    module, strategy = Module(), AsyDAGPStrategy() if ours else "ddp"
+    module.padded = model
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": folder}
+    L.Trainer(strategy=strategy, devices=WORLD, max_epochs=1, **quiet).fit(module, _loader(rows))
+
+
+def fabric(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
+    import lightning as L
+
+    from torch_asydagp.integrations.lightning import AsyDAGPStrategy
+
+    library = L.Fabric(strategy=AsyDAGPStrategy() if ours else "ddp", devices=WORLD)
+    library.launch()
+    adamw, schedule = model.optimizer(steps)
+    _own_loop(library, *library.setup(model, adamw), schedule, library.setup_dataloaders(_loader(rows)))
+
+
+def accelerate(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
+    from accelerate import Accelerator
+
+    from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
+
+    library = (AsyDAGPAccelerator if ours else Accelerator)(cpu=True)
+    _own_loop(library, *library.prepare(model, *model.optimizer(WORLD * steps), _loader(rows)))
+
+
+def trainer(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
+    from transformers import PrinterCallback, Trainer, TrainingArguments
+
+    from torch_asydagp.integrations.transformers import AsyDAGPTrainer
+
+    usual = {"use_cpu": True, "disable_tqdm": True, "save_strategy": "no", "logging_steps": 10, "num_train_epochs": 1}
+    args = TrainingArguments(folder, per_device_train_batch_size=transformer.BATCH_SIZE, **usual)
+    kind, data = AsyDAGPTrainer if ours else Trainer, [{"rows": row} for row in rows]
+    library = kind(model, args, train_dataset=data, optimizers=model.optimizer(steps))
+    library.remove_callback(PrinterCallback)
+    library.train()
+
+
+FRAMEWORKS = {each.__name__: each for each in (lightning, fabric, accelerate, trainer)}
+
+
+def main(args: argparse.Namespace) -> None:
+    rank, table = int(os.environ["RANK"]), []
+    rows, held_out = texts.cut(texts.standard_library(WORLD), transformer.CONTEXT)
+
+    def measure(name: str, ours: bool, seed: int) -> tuple[float, float]:
+        torch.manual_seed(seed)
+        chosen = rows[torch.randperm(len(rows))[: WORLD * transformer.BATCH_SIZE * args.steps]]
+        model = Padded(args.pad * (SLOWNESS if rank == WORLD - 1 else 1))
+        with tempfile.TemporaryDirectory() as folder:
+            FRAMEWORKS[name](ours, model, chosen, args.steps, folder)
+        return time.monotonic() - model.started, transformer.held_out_loss(model.model, held_out)
+
+    for name in args.frameworks:
+        runs = [(*measure(name, False, seed), *measure(name, True, seed)) for seed in args.seeds]
+        theirs, their_loss, ours, our_loss = map(statistics.mean, zip(*runs, strict=True))
+        table.append(
+            [name, f"{theirs:.1f}", f"{their_loss:.3f}", f"{ours:.1f}", f"{our_loss:.3f}", f"{theirs / ours:.2f}"]
+        )
+    if rank == 0:
+        print(ranks.table(["framework", "DDP: seconds", "loss", "AsyDAGP: seconds", "loss", "times sooner"], table))
+
+
+def _loader(rows: Tensor) -> DataLoader:
+    return DataLoader(rows, transformer.BATCH_SIZE, shuffle=True)
+
+
+def _own_loop(library: Any, model: nn.Module, optimizer: Any, schedule: Any, loader: Any) -> None:
+    for batch in loader:
+        library.backward(model(batch)["loss"])
+        optimizer.step()
+        schedule.step()
+        optimizer.zero_grad()
+
+
+def _computing_time(model: nn.Module) -> float:
+    adamw, lengths = torch.optim.AdamW(model.parameters()), []
+    for _ in range(10):
+        started = time.process_time()
+        transformer.loss(model, torch.zeros(transformer.BATCH_SIZE, transformer.CONTEXT + 1)).backward()
+        adamw.step()
+        lengths.append(time.process_time() - started)
+    return statistics.median(lengths)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
+    parser.add_argument("--steps", type=int, default=120)
+    parser.add_argument("--pad", type=float, default=0.07, help="the seconds that a quick rank's step takes")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    arguments = parser.parse_args()
+    if "RANK" in os.environ:
+        main(arguments)
+    else:
+        launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={WORLD}"]
+        sys.exit(subprocess.call([sys.executable, *launch, "--", __file__, *sys.argv[1:]]))
