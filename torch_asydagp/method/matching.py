@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 QUIET_RHO = 0.05  # Where ranks' data are alike, a quicker tracker only follows the noise.
+_QUICK_RHO = 0.141  # Some graphs allow more, but that sets an optimizer with momentum ringing.
 _SMOOTHING = 0.05
 _REPAID_A_STEP = 0.1
 _SHORTEST, _LONGEST = 0.25, 2.0
@@ -56,15 +57,13 @@ class Stride(NamedTuple):
         A step is lengthened only as far as its gradient is noise: without noise, curvature limits its length.
         Ranks swing against each other at half the lr at which DDP swings, so a swinging gradient halves the step.
         """
-        signal, calm = gauge.signal, 1 - gauge.swing / 2
-
-        def as_far_as_noise(factor: float) -> float:
-            return min(factor, 1 + (min(factor, _LONGEST) - 1) * (1 - signal))
-
-        on_lr = as_far_as_noise(self.timing * self.tracking)
-        if normalises:
-            on_lr *= (signal + (1 - signal) / self.ranks) ** -0.5
-        return calm * on_lr, as_far_as_noise(self.timing) / on_lr
+        noise, length = 1 - gauge.signal, self.timing * self.tracking
+        on_lr = min(length, 1 + (min(length, _LONGEST) - 1) * noise) * (1 - gauge.swing / 2)
+        if not normalises:
+            return on_lr, 1 / self.tracking
+        # Normalising undoes the tracker's share by itself, as far as the gradient is signal.
+        averaging = (gauge.signal + noise / self.ranks) ** -0.5
+        return on_lr * averaging, 1 / (averaging * (1 + (self.tracking - 1) * noise))
 
 
 class Odometer:
@@ -141,7 +140,7 @@ class Gauge:
         return self.unlikeness < 0.5 and self._power * (1 - self.signal) > _NOISY * self._correction
 
     def rho(self, highest: float) -> float:
-        return min(highest, max(QUIET_RHO, highest * max(self.unlikeness, self.signal)))
+        return min(highest, max(QUIET_RHO, min(highest, _QUICK_RHO) * max(self.unlikeness, self.signal)))
 
     def observe(self, corrected: Tensor, correction: Tensor) -> None:
         last, self._last = corrected if self._last is None else self._last, corrected
