@@ -1,12 +1,9 @@
 """The torch-facing shell."""
 
-import inspect
 import os
-import warnings
 import weakref
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from types import SimpleNamespace, TracebackType
+from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import torch
@@ -26,32 +23,22 @@ from .job.schedules import Schedules
 from .job.work import Work
 from .method.rule import Gains
 from .model import checkpoint, distributed_checkpoint
+from .model.facade import Facade
 from .model.layout import Layout
 from .model.regions import find_regions, try_out
 from .model.shared import Shared
 from .model.stepper import Stepper
-from .model.together import Together, parts_of
-from .model.wrapped import check_wrappable
-from .support.checks import number
 from .topology import Topology
 from .transport import Faults
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# torch wraps this in a guard that imports its whole compiler, which takes seconds on every rank.
-_add_param_group = inspect.unwrap(Optimizer.add_param_group)
-_WRAPPED_ONLY_OPTIONS = {"weight_decay", "momentum", "nesterov", "dampening", "betas", "maximize"}
-_FIXED_SIZE = (
-    "the ranks agreed on the size of their messages at the start, and are never at the same step. "
-    "Call finish() and make a new AsyDAGP on every rank"
-)
-
 _Batch = TypeVar("_Batch")
 _Scheduler = TypeVar("_Scheduler", bound=LRScheduler)
 
 
-class AsyDAGP(Optimizer):
+class AsyDAGP(Facade):
     """Minimise the mean of the ranks' losses over the intersection of their sets, asynchronously.
 
     Each `step()` uses the x and p last heard from the in-neighbours, a[u] and b[u], and then sends its
@@ -117,7 +104,7 @@ class AsyDAGP(Optimizer):
         meeting = start.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
-            self._adopt(params_or_optimizer, lr)
+            super().__init__(params_or_optimizer, lr)
             topology, gains = options.resolve(size)
             shared = Shared(model, buffers, self.param_groups)
             with torch.no_grad():
@@ -148,34 +135,6 @@ class AsyDAGP(Optimizer):
         weakref.finalize(self, self._rank.abandon)
         if leftover is not None:
             leftover.look()
-
-    @property
-    def defaults(self) -> dict[str, Any]:
-        return self._holder.defaults
-
-    @defaults.setter
-    def defaults(self, defaults: dict[str, Any]) -> None:
-        self._holder.defaults = defaults
-
-    @property
-    def state(self) -> Any:
-        return self._holder.state
-
-    @state.setter
-    def state(self, state: Any) -> None:
-        if state and self._inner is None:
-            raise ValueError("with no optimizer wrapped, AsyDAGP keeps nothing in state; use load_state_dict()")
-        self._holder.state = state if isinstance(state, defaultdict) else defaultdict(dict, state)
-
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return self._holder.param_groups
-
-    @param_groups.setter
-    def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        if hasattr(self, "_rank") and _members(groups) != _members(self.param_groups):
-            raise RuntimeError(f"the new groups must hold the same parameters: {_FIXED_SIZE}")
-        self._holder.param_groups = groups
 
     @property
     def topology(self) -> Topology:
@@ -259,19 +218,6 @@ class AsyDAGP(Optimizer):
         else:
             self._rank.release(failed=not (isinstance(error, SystemExit) and not error.code))
 
-    def zero_grad(self, set_to_none: bool = True) -> None:
-        for group in self.param_groups:
-            for param in group["params"]:
-                if set_to_none or param.grad is None:
-                    param.grad = None
-                else:
-                    param.grad.detach_().zero_()
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if hasattr(self, "_rank"):
-            raise RuntimeError(f"AsyDAGP cannot add a parameter group: {_FIXED_SIZE}")
-        _add_param_group(self, param_group)
-
     def state_dict(self) -> dict[str, Any]:
         """Return this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
         for before in self._optimizer_state_dict_pre_hooks.values():
@@ -309,62 +255,3 @@ class AsyDAGP(Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("AsyDAGP holds live connections and cannot be copied or pickled; use state_dict()")
-
-    def __getattr__(self, name: str) -> Any:
-        # Private names stay hidden: torch reads some of them to learn what `step` can do.
-        owners = [] if name.startswith("_") else [part for part in self._parts() if hasattr(part, name)]
-        if not owners:
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        members = [getattr(owner, name) for owner in owners]
-        if len(members) > 1 and all(map(inspect.ismethod, members)):
-            return lambda *args, **kwargs: [method(*args, **kwargs) for method in members]
-        return members[0]
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        is_ours = name.startswith("_") or hasattr(type(self), name)
-        owners = [] if is_ours else [part for part in self._parts() if hasattr(part, name)]
-        for owner in owners:
-            setattr(owner, name, value)
-        if not owners:
-            super().__setattr__(name, value)
-
-    def _parts(self) -> list[Optimizer]:
-        return [] if (inner := getattr(self, "_inner", None)) is None else parts_of(inner)
-
-    def _adopt(self, source: Any, lr: float | Tensor | None) -> None:
-        """Set up `param_groups` and `state`, which a wrapped optimizer goes on holding."""
-        if isinstance(source, torch.nn.Module):
-            raise TypeError("pass model.parameters() or an optimizer, not the model")
-        self._inner: Optimizer | None = None
-        self._holder: Any = SimpleNamespace()
-        parts = [source] if isinstance(source, Optimizer) else source if isinstance(source, list | tuple) else []
-        if not any(isinstance(part, Optimizer) for part in parts):
-            super().__init__(source, {"lr": lr})
-            for group in self.param_groups:
-                if group["lr"] is None:
-                    raise ValueError("lr is required, unless an optimizer is wrapped or every group has its own")
-                number("lr", group["lr"], "[0, inf)")
-                if unused := sorted(key for key in _WRAPPED_ONLY_OPTIONS if group.get(key)):
-                    raise ValueError(f"{unused[0]} needs an optimizer to wrap: AsyDAGP(torch.optim.SGD(groups, lr))")
-            return
-        if lr is not None:
-            raise ValueError("a wrapped optimizer brings its own lr; do not pass one to AsyDAGP too")
-        for part in parts:
-            if isinstance(part, AsyDAGP) or not isinstance(part, Optimizer):
-                raise TypeError("cannot wrap another AsyDAGP, or a list that mixes optimizers with parameters")
-            check_wrappable(part)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # The wrapped optimizer has said it all already.
-            inner = parts[0] if len(parts) == 1 else Together(parts)
-            super().__init__([{"params": group["params"]} for group in inner.param_groups], {})
-        self._holder = self._inner = inner
-
-    def _pack_groups(self) -> dict[str, Any]:
-        groups, first = [], 0
-        for group in self.param_groups:
-            groups.append({**group, "params": list(range(first, first := first + len(group["params"])))})
-        return {"state": {}, "param_groups": groups}
-
-
-def _members(groups: Iterable[dict[str, Any]]) -> list[list[int]]:
-    return [list(map(id, group["params"])) for group in groups]

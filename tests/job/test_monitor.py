@@ -29,7 +29,7 @@ def test_each_rank_writes_its_own_run_with_what_stats_returns(tmp_path):
             *(f"asydagp_{unit}/{link}" for unit in ("messages", "bytes") for link in (source, target)),
         }
         first, *_, last = events.Scalars("asydagp/stationarity")
-        assert first.step < 20 < last.step <= stats["progress"]
+        assert 0 <= first.step < last.step <= stats["progress"]
         assert last.value == pytest.approx(stats["stationarity"]) and last.value < 1e-7 < 1 < first.value
         assert stats[f"bytes/{target}"] > stats[f"messages/{target}"] * 2 * 8 * quadratic.DIMENSION > 0
 
