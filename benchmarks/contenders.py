@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_asydagp import AsyDAGP, Topology
+from torch_asydagp import AsyDAGP
 
 MakeOptimizer = Callable[[Iterable[Tensor]], torch.optim.Optimizer]
 LOCAL_STEPS = 4
@@ -36,8 +36,7 @@ class Ours(Contender):
     def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer, **options: Any) -> None:
         inner = make_optimizer(model.parameters())
         if isinstance(inner, torch.optim.SGD):  # Plain SGD needs nothing wrapped.
-            ring = Topology.ring(dist.get_world_size())
-            super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], topology=ring, **options))
+            super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], **options))
         else:
             super().__init__(model, AsyDAGP(inner, **options))
 

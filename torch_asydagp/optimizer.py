@@ -57,7 +57,7 @@ class AsyDAGP(Facade):
         params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap, or a list of those.
         lr: the step size. A wrapped optimizer brings its own.
         model: the whole model, shared at the start and identical after `finish()`. A list adds averaged copies.
-        topology: who sends to whom. By default the exponential graph.
+        topology: who sends to whom. By default exponential, or with nothing wrapped a ring up to 4 ranks.
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
             parameter group applies to that group. A function that returns the projection also serves.
         rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
@@ -105,7 +105,7 @@ class AsyDAGP(Facade):
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
             super().__init__(params_or_optimizer, lr)
-            topology, gains = options.resolve(size)
+            topology, gains = options.resolve(size, wraps=self._inner is not None)
             shared = Shared(model, buffers, self.param_groups)
             with torch.no_grad():
                 layout = Layout(self.param_groups, shared.names)
@@ -123,7 +123,7 @@ class AsyDAGP(Facade):
             try:
                 leftover = LeftoverDDP((entry.param for entry in layout.entries), process_group)
                 with torch.no_grad():
-                    exchange, rejoined = start.connect(meeting, options, topology, gains, stepper, shared)
+                    exchange, topology, rejoined = start.connect(meeting, options, topology, gains, stepper, shared)
             except BaseException:
                 monitor.close()
                 raise

@@ -24,7 +24,7 @@ MISTAKES = {
     "dtype": (lambda: AsyDAGP(named(dtype=torch.float64), lr=0.1), "float64 (weight)"),
     "count": (lambda: AsyDAGP(named(bias=False), lr=0.1), "(bias)"),
     "frozen": (lambda: AsyDAGP(named(frozen=True), lr=0.1), "frozen (weight)"),
-    "graph": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.ring(3)), "in the topology"),
+    "graph": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.complete(3)), "in the topology"),
     "graph size": (lambda: AsyDAGP(named(), lr=0.1, topology=Topology.ring(4)), "4 ranks, but the world has 3"),
     "gamma": (lambda: AsyDAGP(named(), lr=0.1, gamma=0.3), "disagree on gamma"),
     "compress": (lambda: AsyDAGP(named(), lr=0.1, compress=True), "disagree on compress"),
@@ -133,3 +133,17 @@ def test_subgroups_train_apart():
     points = run(4, train)
     quadratic.assert_all_at(points[::2], quadratic.optimum([0, 2]))
     quadratic.assert_all_at(points[1::2], quadratic.optimum([1, 3]))
+
+
+@pytest.mark.processes
+def test_the_default_graph_is_denser_around_a_wrapped_optimizer_and_rank_0_decides():
+    def graphs(rank):
+        found = []
+        for wraps in (False, True, rank == 0, rank != 0):
+            params = [quadratic.variable()]
+            with AsyDAGP(torch.optim.SGD(params)) if wraps else AsyDAGP(params, 0.1) as opt:
+                found.append(opt.topology)
+        return found
+
+    ring, dense = Topology.ring(3), Topology.exponential(3)
+    assert run(3, graphs) == [[ring, dense, dense, ring]] * 3

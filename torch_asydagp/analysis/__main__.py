@@ -1,6 +1,7 @@
 """Print a graph's neighbours, spectral gap, chosen gains and predicted convergence factor."""
 
 import argparse
+from collections.abc import Callable
 
 from ..method.linear import spectral_gap
 from ..method.rule import GAIN_RANGES
@@ -8,7 +9,7 @@ from ..method.tuning import choose_gains, convergence_factor, predicted_factors
 from ..topology import Topology, default_topology
 from .drawing import draw
 
-_GRAPHS = {
+_GRAPHS: dict[str, Callable[[int], Topology]] = {
     "default": default_topology,
     "ring": Topology.ring,
     "two-way-ring": lambda n: Topology.ring(n, two_way=True),

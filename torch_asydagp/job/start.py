@@ -35,7 +35,7 @@ class Options:
     lost_after: float
     on_lost: str
 
-    def resolve(self, size: int) -> tuple[Topology, Gains]:
+    def resolve(self, size: int, *, wraps: bool) -> tuple[Topology, Gains]:
         """Check the options, and fill in those left out."""
         for name in ("init_sync", "compress"):
             choice(name, getattr(self, name), True, False)
@@ -45,15 +45,16 @@ class Options:
         number("lost_after", self.lost_after, "[0.5, inf]")
         if not isinstance(self.faults, Faults | None):
             raise TypeError(f"faults must be a Faults, got {self.faults!r}")
-        topology = default_topology(size) if self.topology is None else self.topology
+        topology = default_topology(size, wraps=wraps) if self.topology is None else self.topology
         if not isinstance(topology, Topology):
             raise TypeError(f"topology must be a Topology, such as Topology.ring({size}); got {topology!r}")
         if topology.size != size:
             raise ValueError(f"the topology has {topology.size} ranks, but the world has {size}")
         return topology, complete_gains(topology, self.gains)
 
-    def shared(self, topology: Topology) -> dict[str, str]:
+    def shared(self, size: int) -> dict[str, str]:
         """What every rank must have the same, by the name that an error gives it."""
+        topology = default_topology(size) if self.topology is None else self.topology
         return {
             **{
                 f"rank {v}'s out-neighbours in the topology": str(topology.out_neighbors(v))
@@ -85,13 +86,17 @@ def open_meeting(group: dist.ProcessGroup | None) -> Meeting | None:
 
 def connect(
     meeting: Meeting, options: Options, topology: Topology, gains: Gains, stepper: Stepper, shared: Shared
-) -> tuple[Exchange, bool]:
-    """Compare settings, make the links and share the model. Also return whether this rank rejoined."""
+) -> tuple[Exchange, Topology, bool]:
+    """Compare settings, link up and share the model. Also return the graph, and whether this rank rejoined."""
     layout, others = stepper.layout, shared.at_start()
-    settings = {**options.shared(topology), **layout.settings}
+    settings = {**options.shared(topology.size), **layout.settings}
     settings.update({name: describe(tensor) for name, tensor in others.items()})
-    # Rank 0's gains, in case another CPU rounds the search differently.
-    gains = Gains(*meeting.compare(settings, list(map(float, astuple(gains)))))
+    # Rank 0's gains, in case another CPU rounds the search differently, and its default graph, in case only some wrap.
+    is_dense = options.topology is None and stepper.wrapped is not None
+    is_dense, *chosen = meeting.compare(settings, [is_dense, *map(float, astuple(gains))])
+    gains = Gains(*chosen)
+    if is_dense or options.topology is None:
+        topology = default_topology(topology.size, wraps=is_dense)
     transport = Transport(
         meeting,
         topology.to_networkx(),
@@ -109,4 +114,4 @@ def connect(
     except BaseException:
         transport.close(Phase.FAILED)
         raise
-    return exchange, rejoined
+    return exchange, topology, rejoined

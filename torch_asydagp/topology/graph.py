@@ -134,9 +134,9 @@ class Topology:
         return f"<Topology of {self.size} ranks and {len(self.edges)} edges>"
 
 
-def default_topology(n: int) -> Topology:
-    """A straggler cuts a ring, and a complete graph costs a message and memory for every rank."""
-    return Topology.exponential(n)
+def default_topology(n: int, *, wraps: bool = False) -> Topology:
+    """Each out-neighbour costs a message a step. That pays on many ranks, and in matching DDP with a straggler."""
+    return Topology.ring(n) if n <= 4 and not wraps else Topology.exponential(n)
 
 
 def shares(graph: nx.DiGraph, v: int) -> dict[int, tuple[float, float]]:
