@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
-# UNTESTED: a template that has never run on a Slurm cluster. One rank a task, each restarted on failure.
+# One launcher a task, each with NPROC ranks (1) that it restarts if they fail. The batch step holds the store.
 #
-#   sbatch launch/slurm.sbatch SCRIPT [ARGS...]     from the repository, with its environment active
+#   sbatch [--nodes=4] launch/slurm.sbatch SCRIPT [ARGS...]     with the environment active
 #SBATCH --job-name=asydagp
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=1
@@ -9,11 +9,15 @@
 #SBATCH --time=01:00:00
 #SBATCH --no-kill
 set -euo pipefail
-MASTER_ADDR=$(hostname -I | cut -d' ' -f1)
-export MASTER_ADDR MASTER_PORT=$((20000 + SLURM_JOB_ID % 10000)) WORLD_SIZE=$SLURM_NTASKS
-export OMP_NUM_THREADS=$SLURM_CPUS_PER_TASK
-python launch/store.py &
-trap 'kill $!' EXIT
-# shellcheck disable=SC2016  # Each task expands its own variables.
-srun --kill-on-bad-exit=0 --no-kill --wait=0 \
-  bash -c 'RANK=$SLURM_PROCID LOCAL_RANK=$SLURM_LOCALID exec launch/per_rank.sh "$@"' task "$@"
+MASTER_ADDR=${MASTER_ADDR:-$(hostname -I | cut -d' ' -f1)}
+cpus=$((SLURM_CPUS_PER_TASK / ${NPROC:-1}))
+export OMP_NUM_THREADS=$((cpus > 0 ? cpus : 1))
+exec 3< <(exec python -m torch_asydagp.launcher --store=only --master-port=0)
+store=$!
+trap 'kill "$store"' EXIT
+read -r port <&3
+# shellcheck disable=SC2016  # Each task expands its own place.
+srun --kill-on-bad-exit=0 --no-kill --wait=0 --cpus-per-task="$SLURM_CPUS_PER_TASK" \
+  bash -c 'exec python -m torch_asydagp.launcher --node-rank="$SLURM_PROCID" "$@"' task \
+  --store=external --master-addr="$MASTER_ADDR" --master-port="$port" --nnodes="$SLURM_NTASKS" \
+  --nproc-per-node="${NPROC:-1}" --max-restarts="${MAX_RESTARTS:-3}" "$@"

@@ -1,18 +1,13 @@
-"""Host one job's store outside its ranks, so that any of them can die and come back.
+"""Hold one job's store outside its ranks, as `asydagp-run --store only` does.
 
 python launch/store.py [PORT]
 """
 
-import contextlib
 import os
-import signal
 import sys
 
-from torch.distributed import TCPStore
+from torch_asydagp.launcher.command import main
 
 if __name__ == "__main__":
-    port = int(sys.argv[1] if len(sys.argv) > 1 else os.environ.get("MASTER_PORT", "29500"))
-    store = TCPStore("localhost", port, is_master=True, wait_for_workers=False)
-    print(store.port, flush=True)
-    with contextlib.suppress(KeyboardInterrupt):
-        signal.pause()
+    port = sys.argv[1] if len(sys.argv) > 1 else os.environ.get("MASTER_PORT", "29500")
+    main(["--store=only", f"--master-port={port}"])

@@ -1,6 +1,7 @@
 """Asynchronous decentralized optimization for PyTorch, with a constraint set on each rank."""
 
 from . import constraints
+from .job import launched as _launched
 from .job.ending import Summary
 from .job.notices import RankLostError
 from .optimizer import AsyDAGP
@@ -8,3 +9,5 @@ from .topology import Topology
 from .transport import Faults
 
 __all__ = ["AsyDAGP", "Faults", "RankLostError", "Summary", "Topology", "constraints"]
+
+_launched.prepare_for_restarts()

@@ -60,6 +60,7 @@ class AsyDAGP(Facade):
         topology: who sends to whom. By default exponential, or with nothing wrapped a ring up to 4 ranks.
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
             parameter group applies to that group. A function that returns the projection also serves.
+            `constraints.AtMost` bounds a function of the model.
         rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
         process_group: the ranks that train together. Only its store is used, whatever its backend.
         writer: a SummaryWriter, or a directory in which each rank makes its own run.
@@ -67,7 +68,9 @@ class AsyDAGP(Facade):
         buffers: tensors such as `model.buffers()`, shared at the start and averaged by `finish()`.
         init_sync: start every rank from rank 0's parameters. False keeps each rank's own.
         messages: of several updates from one neighbour, use the "newest" or, as in the paper, their "mean".
-        compress: send 16 bits a value. The run still reaches the exact optimum.
+        compress: the bits to send for a value: 16 (or True), 8, 4 or 2. The run still reaches the exact optimum.
+        send_every: the steps for each update that this rank sends. A slow link gets fewer in any case.
+        min_ranks: start once this many ranks are there. The others join when they come.
         pace: `step()` yields until something new comes, but only until this many seconds after the last
             step. 0 turns that off.
         lost_after: the seconds of silence after which a rank is lost. A busy rank is not silent.
@@ -93,14 +96,18 @@ class AsyDAGP(Facade):
         buffers: Iterable[Tensor] | None = None,
         init_sync: bool = True,
         messages: Literal["newest", "mean"] = "newest",
-        compress: bool = False,
+        compress: bool | int = False,
+        send_every: int | None = None,
+        min_ranks: int | None = None,
         pace: float = 0.005,
         lost_after: float = 30.0,
         on_lost: Literal["continue", "raise"] = "continue",
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
-        options = start.Options(topology, given, faults, init_sync, messages, compress, pace, lost_after, on_lost)
+        options = start.Options(
+            topology, given, faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
+        )
         meeting = start.open_meeting(process_group)
         rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
         try:
@@ -110,13 +117,13 @@ class AsyDAGP(Facade):
             with torch.no_grad():
                 layout = Layout(self.param_groups, shared.names)
                 regions = find_regions(layout, self.param_groups, constraint)
-                stepper = Stepper(layout, regions, self.param_groups, self._inner)
+                stepper = Stepper(layout, regions, self.param_groups, self._inner, process_group)
                 stepper.check_parameters()
                 try_out(stepper.regions, stepper.state.x)
             monitor = Monitor(writer, rank, log_interval)
         except Exception as error:
             if meeting is not None:
-                meeting.compare({}, error=error)
+                meeting.fail(error)
             raise
         exchange, rejoined, leftover = None, False, None
         if meeting is not None:
@@ -156,7 +163,7 @@ class AsyDAGP(Facade):
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
-        if not torch.compiler.is_compiling() and distributed_checkpoint.is_priming():
+        if not torch.compiler.is_compiling() and distributed_checkpoint.is_priming(self.param_groups):
             if self._stepper.wrapped is not None:
                 with torch.no_grad():
                     self._stepper.wrapped.make_state()
@@ -228,6 +235,8 @@ class AsyDAGP(Facade):
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
         if distributed_checkpoint.is_asking():
+            if self._stepper.shards:
+                raise NotImplementedError("a sharded AsyDAGP is saved with torch.save(opt.state_dict()) on each rank")
             result = distributed_checkpoint.spread(result)
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result

@@ -1,39 +1,58 @@
-"""Wrapped optimizers on a network in virtual time: the real exchange and stepper, over a seeded mock transport."""
+"""A network in virtual time: the real exchange, stepper, streams and codecs, over seeded mock links."""
 
 import contextlib
 import heapq
+import itertools
 import random
+from types import SimpleNamespace
 
 import torch
 
-from torch_asydagp import Topology
+from torch_asydagp import Faults, Topology
 from torch_asydagp.analysis import choose_gains
-from torch_asydagp.job.exchange import Exchange
+from torch_asydagp.job.exchange import STAMP_LENGTH, Exchange
 from torch_asydagp.job.notices import Notices
 from torch_asydagp.job.pacing import Pacer
 from torch_asydagp.method.policy import Policy
 from torch_asydagp.model.layout import Layout
 from torch_asydagp.model.regions import find_regions
 from torch_asydagp.model.stepper import Stepper
-from torch_asydagp.transport import Held, Phase, View
+from torch_asydagp.transport import Format, Phase, Transport, View
+from torch_asydagp.transport.links.packets import Packet
+from torch_asydagp.transport.links.streams import Inbox, Outbox
 from torch_asydagp.transport.membership.roster import Membership
 
 
 class Node:
-    is_behind = False
+    """One rank, and its transport. `inner` is an optimizer, or the lr with none."""
 
-    def __init__(self, network, rank, x, inner, constraint):
+    is_behind, revision, _read = False, 0, Transport._read
+
+    def __init__(self, network, rank, params, inner, constraint):
         self.network, self.rank, self.size, self.view = network, rank, network.topology.size, network.view
-        self.x, self.groups, self.steps, self.mail, self.held = x, inner.param_groups, [0] * self.size, [], {}
+        self.params, self.steps, self.mail = params, [0] * self.size, []
+        self.groups = [{"params": params, "lr": inner}] if isinstance(inner, float) else inner.param_groups
         layout = Layout(self.groups, {})
-        self.stepper = Stepper(layout, find_regions(layout, self.groups, constraint), self.groups, inner)
-        given = dict.fromkeys(("rho", "alpha", "gamma", "eta"))
-        gains = choose_gains(network.topology)
+        regions = find_regions(layout, self.groups, constraint)
+        self.stepper = Stepper(layout, regions, self.groups, None if isinstance(inner, float) else inner)
+        given = dict.fromkeys(("rho", "alpha", "gamma", "eta")) | network.gains
+        gains = choose_gains(network.topology, **given)
         policy = Policy(network.topology, gains, given, gauge=self.stepper.gauge, rings=self.stepper.rings)
         self.exchange = Exchange(self, policy, Pacer(self, 0), Notices(self, raise_on_loss=True))
+        format_ = Format(layout.length, layout.dtype, False, network.bits, network.every, STAMP_LENGTH)
+        self._mesh = SimpleNamespace(
+            format=format_, inboxes={peer: Inbox(format_) for peer in self.view.graph.pred[rank]}
+        )
+        peers = sorted(self.view.graph.succ[rank], key=lambda peer: (peer - rank) % self.size)
+        faults = Faults(network.drop) if network.drop else None
+        self.outboxes = {peer: Outbox(format_, faults, rank, peer, at / len(peers)) for at, peer in enumerate(peers)}
+        self._arrivals = dict.fromkeys(peers, 0.0)
+        for stream in (*self._mesh.inboxes.values(), *self.outboxes.values()):
+            stream.begin(1)
 
-    def step(self, gradient):
-        self.x.grad = gradient(self.rank, self.x.detach())
+    def step(self):
+        if self.stepper.bounds is not None:
+            self.stepper.bounds.linearise()
         self.stepper.damp(self.exchange.damping)
         with self.exchange.step(self.stepper.state, self.steps[self.rank]) as (heard, gains, stride):
             self.stepper.step(self.groups, heard, gains, stride, measure=False)
@@ -41,51 +60,90 @@ class Node:
     def phases(self):
         return [Phase.TRAINING] * self.size
 
-    def tally(self):
-        return [self.steps]
+    def total(self, row):
+        return sum(self.steps)
 
     def count(self, row):
         self.steps[self.rank] += 1
 
     @contextlib.contextmanager
     def receive(self, senders, stand_in):
-        for peer in senders:
-            old = self.held.get(peer) or Held([part.clone() for part in stand_in()], None, False, False)
-            self.held[peer] = old._replace(is_new=False)
         while self.mail and self.mail[0][0] <= self.network.now:
-            _, peer, steps, held = heapq.heappop(self.mail)
+            _, _, peer, steps, packet = heapq.heappop(self.mail)
             self.steps[:] = map(max, self.steps, steps)
-            if self.held[peer].stamp is None or held.stamp[-1] > self.held[peer].stamp[-1]:
-                self.held[peer] = held
-        yield [self.held[peer] for peer in senders]
+            if packet is not None:
+                self._mesh.inboxes[peer].absorb(packet, 0)
+                self.network.packets.append(packet)
+        yield [self._read(peer, stand_in) for peer in senders]
 
     def send(self, stamp, parts):
-        network, held = self.network, Held([part.clone() for part in parts], list(stamp), True, False)
-        for peer in network.topology.out_neighbors(self.rank):
-            if network.random.random() >= network.drop:
-                due = network.now + network.delay * network.random.uniform(0.5, 1.5)
-                heapq.heappush(network.nodes[peer].mail, (due, self.rank, list(self.steps), held))
+        network = self.network
+        for peer, outbox in self.outboxes.items():
+            outbox.offer((self.steps[self.rank], stamp, parts))
+            while outbox.is_due():
+                packet = network.packets.pop() if network.packets else Packet(self._mesh.format.largest_fragment)
+                packet.size = outbox.write(packet, 0, packet.capacity)
+                self._post(peer, packet)
+        if not self.steps[self.rank] % network.beat:
+            for peer in self.view.control[self.rank]:
+                self._post(peer, None)
+
+    def _post(self, peer, packet):
+        network = self.network
+        due = network.now + network.delay * network.random.uniform(0.5, 1.5)
+        due = self._arrivals[peer] = max(due, self._arrivals.get(peer, 0.0))
+        heapq.heappush(network.nodes[peer].mail, (due, next(network.order), self.rank, list(self.steps), packet))
 
 
 class Network:
-    """`compute(rank, time)` is the mean length of a step."""
+    """`start` is a tensor, or gives a rank's parameters. `compute(rank, time)` is the mean length of a step."""
 
-    def __init__(self, topology, start, make_inner, *, sets=None, compute=lambda rank, time: 1, delay=0.05, drop=0.0):
+    beat = 8  # The steps between heartbeats, which carry the count of steps.
+
+    def __init__(
+        self,
+        topology,
+        start,
+        make_inner,
+        *,
+        sets=None,
+        compute=lambda rank, time: 1,
+        delay=0.05,
+        drop=0.0,
+        bits=None,
+        every=1,
+        **gains,
+    ):
         self.topology = Topology.exponential(topology) if isinstance(topology, int) else topology
         everyone, nobody = frozenset(range(self.topology.size)), frozenset()
         self.view = View.of(self.topology.to_networkx(), Membership(everyone, nobody, nobody, nobody))
-        self.compute, self.delay, self.drop, self.now, self.random = compute, delay, drop, 0.0, random.Random(0)
+        self.compute, self.delay, self.drop, self.bits, self.every, self.gains = (
+            compute,
+            delay,
+            drop,
+            bits,
+            every,
+            gains,
+        )
+        self.now, self.random, self.order, self.packets = 0.0, random.Random(0), itertools.count(), []
         with torch.no_grad():
-            xs = [start.clone().requires_grad_() for _ in everyone]
-            self.nodes = [Node(self, rank, x, make_inner([x]), sets and sets(rank)) for rank, x in enumerate(xs)]
+            params = [start(rank) if callable(start) else [start.clone().requires_grad_()] for rank in everyone]
+            self.nodes = [
+                Node(self, rank, own, make_inner(own), sets and sets(rank)) for rank, own in enumerate(params)
+            ]
         self.due = sorted((self.random.random(), rank) for rank in everyone)
 
     @torch.no_grad()
     def run(self, gradient, steps):
-        """Take `steps` more steps of the job, and return each rank's parameters."""
+        """Take `steps` more steps of the job, and return each rank's first parameter.
+
+        `gradient(rank, x)` returns that parameter's, or None if it has set them all.
+        """
         for _ in range(steps * len(self.nodes)):
             self.now, rank = heapq.heappop(self.due)
-            self.nodes[rank].step(gradient)
-            length = self.compute(rank, self.now) * self.random.uniform(0.8, 1.2)
-            heapq.heappush(self.due, (self.now + length, rank))
-        return torch.stack([node.x.detach() for node in self.nodes])
+            node = self.nodes[rank]
+            if (found := gradient(rank, node.params[0].detach())) is not None:
+                node.params[0].grad = found
+            node.step()
+            heapq.heappush(self.due, (self.now + self.compute(rank, self.now) * self.random.uniform(0.8, 1.2), rank))
+        return torch.stack([node.params[0].detach() for node in self.nodes])

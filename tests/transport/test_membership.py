@@ -76,7 +76,10 @@ def test_survivors_reach_their_own_optimum_and_exit_cleanly(graph, victim, blow)
     assert summary.lost == (victim,)
     for rank in survivors:
         (warning,) = [message for message in job.warnings[rank] if "no longer count" in message]
-        assert f"lost rank {victim} (silent for 2 s)." in warning
+        assert (
+            f"lost rank {victim} ({'its connections broke' if blow == signal.SIGKILL else 'silent for 2 s'})."
+            in warning
+        )
 
 
 @pytest.mark.parametrize(
@@ -210,7 +213,7 @@ def test_on_lost_raise():
         job.wait_for(board.rows[:, -1].all, "the start")
         job.kill(1)
         for failure in job.results([0, 2], allow_failures=True):
-            assert failure.kind is RankLostError and "rank 1 (silent" in failure.message
+            assert failure.kind is RankLostError and "rank 1 (its connections broke)" in failure.message
 
 
 def test_a_rank_that_computes_for_longer_than_the_deadline_is_not_lost():

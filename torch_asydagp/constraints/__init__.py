@@ -2,6 +2,7 @@
 
 from .balls import L1Ball, L2Ball, Simplex
 from .base import ConvexSet
+from .bounds import AtMost
 from .boxes import Box, LInfBall, NonNegative
 from .combine import Intersection, PerRow, PerTensor
 from .cone import SecondOrderCone
@@ -11,6 +12,7 @@ from .polyhedron import Polyhedron
 
 __all__ = [
     "Affine",
+    "AtMost",
     "Box",
     "ConvexSet",
     "HalfSpace",

@@ -35,6 +35,14 @@ class ConvexSet(ABC):
         """Return the projection of a flat vector that holds tensors of these shapes, end to end."""
         return self.project
 
+    def _split(self) -> "tuple[list[Any], ConvexSet | None]":
+        """Return the `AtMost` bounds in this, and the set without them."""
+        return [], self
+
+    def _is_elementwise(self) -> bool:
+        """Whether it treats every value alike and on its own, so that any part of the vector can be projected."""
+        return False
+
 
 class VectorSet(ConvexSet):
     """A set that reads a tensor of any shape as one vector, and can project many rows at once."""

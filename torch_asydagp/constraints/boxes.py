@@ -28,6 +28,9 @@ class Box(VectorSet):
         self._size = sizes.pop() if sizes else None
         self._lower, self._upper = Constant(low), Constant(high)
 
+    def _is_elementwise(self) -> bool:
+        return self._size is None
+
     def _nearest(self, rows: Tensor) -> Tensor:
         return rows.clamp(self._lower.like(rows), self._upper.like(rows))
 

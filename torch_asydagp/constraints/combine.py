@@ -1,6 +1,7 @@
 """Sets made from other sets."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,18 @@ class Intersection(ConvexSet):
         projections = [member._bind(shapes) for member in self._sets]
         return lambda flat: self._dykstra(projections, flat)
 
+    def _split(self) -> tuple[list[Any], ConvexSet | None]:
+        parts = [member._split() for member in self._sets]
+        if not (bounds := [bound for found, _ in parts for bound in found]):
+            return [], self
+        rest = [member for _, member in parts if member is not None]
+        if len(rest) > 1:
+            return bounds, Intersection(*rest, tol=self._tol, max_iterations=self._max_iterations)
+        return bounds, rest[0] if rest else None
+
+    def _is_elementwise(self) -> bool:
+        return all(member._is_elementwise() for member in self._sets)
+
     def _dykstra(self, projections: Sequence[Projection], x: Tensor) -> Tensor:
         tol = self._tol or (1e-12 if x.dtype == torch.float64 else 1e-6)
         threshold = tol * max(1.0, x.norm().item())
@@ -60,6 +73,9 @@ class PerTensor(ConvexSet):
 
     def project(self, x: Tensor) -> Tensor:
         return self._member.project(x)
+
+    def _is_elementwise(self) -> bool:
+        return self._member._is_elementwise()
 
     def _bind(self, shapes: Sequence[torch.Size]) -> Projection:
         sizes = [shape.numel() for shape in shapes]

@@ -32,13 +32,13 @@ class Polyhedron(VectorSet):
             return np.zeros_like(x)
         system = np.vstack([self._normals, excess / scale])
         target = np.eye(len(system))[-1]
-        residual = target - system @ _nonnegative_least_squares(system, target)
+        residual = target - system @ nonnegative_least_squares(system, target)
         if residual[-1] < 1e-13:
             raise ValueError("the set is empty: matrix @ x <= offsets has no solution")
         return self._basis @ residual[:-1] * (scale / residual[-1])
 
 
-def _nonnegative_least_squares(system: np.ndarray, target: np.ndarray) -> np.ndarray:
+def nonnegative_least_squares(system: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Lawson and Hanson's method."""
     weights = np.zeros(system.shape[1])
     best = np.inf

@@ -25,6 +25,7 @@ class Cursor:
         self._source = _keeping_workers(loader)
         self._epoch: Iterator[Any] | None = None
         self._length: int | None = None
+        self._job_length = -1, math.inf  # With the revision that it is of.
         with contextlib.suppress(TypeError):  # Otherwise the end of the first pass tells.
             self._set_length(len(loader))  # type: ignore[arg-type]
 
@@ -32,16 +33,20 @@ class Cursor:
         """Return the batches in one epoch of all the ranks' loaders, or infinity while some are not known."""
         if self._transport is None:
             return math.inf if self._length is None else self._length
-        (told,), phases = self._transport.told("epoch_length"), self._transport.phases()
-        if any(not told[rank] and phases[rank] <= Phase.TRAINING for rank in self._transport.view.membership.present):
-            return math.inf
-        return sum(max(0, each - 1) for each in told)
+        if self._job_length[0] != (revision := self._transport.revision):
+            (told,), phases = self._transport.told("epoch_length"), self._transport.phases()
+            present, known = self._transport.view.membership.present, [each - 1 for each in told if each]
+            is_known = known and all(told[rank] or phases[rank] > Phase.TRAINING for rank in present)
+            # Ranks that have yet to come count as the others do, so that an epoch is as long whoever is there.
+            to_come = sum(not told[rank] and phases[rank] <= Phase.TRAINING for rank in range(len(told)))
+            self._job_length = revision, sum(known) * (1 + to_come / len(known)) if is_known else math.inf
+        return self._job_length[1]
 
     def epochs_done(self) -> float:
-        return sum(self._progress.by_rank(BATCHES)) / max(1, self.job_length())
+        return self._progress.total(BATCHES) / max(1, self.job_length())
 
     def has_done(self, epochs: float) -> bool:
-        return not epochs or sum(self._progress.by_rank(BATCHES)) >= round(epochs * self.job_length(), 6)
+        return not epochs or self._progress.total(BATCHES) >= round(epochs * self.job_length(), 6)
 
     def take(self, is_enough: Callable[[], bool]) -> list[Any]:
         """Return the next batch in a list, or none if the loader is empty or turns out to have been enough."""
@@ -57,7 +62,7 @@ class Cursor:
             self._epoch, self._progress.position = None, (epoch + 1, 0)
             if self._length is None or not taken:
                 self._set_length(taken)
-                if is_enough():
+                if self._progress.shards.any(is_enough()):
                     break
         return []
 
@@ -99,7 +104,7 @@ def with_bar(
         raise ImportError('progress_bar needs tqdm: pip install "torch_asydagp[progress]"') from None
 
     def iterate() -> Iterator[Any]:
-        done = sum(progress.by_rank(BATCHES))
+        done = progress.total(BATCHES)
         with (
             tqdm(desc="all ranks", unit=" batches", initial=done, disable=not shown) as bar,
             contextlib.closing(batches),
@@ -108,7 +113,7 @@ def with_bar(
                 yield batch
                 total = epochs * cursor.job_length()
                 bar.total = math.ceil(total) if total < math.inf else None
-                bar.update(min(sum(progress.by_rank(BATCHES)), bar.total or math.inf) - bar.n)
+                bar.update(min(progress.total(BATCHES), bar.total or math.inf) - bar.n)
             bar.update((bar.total or bar.n) - bar.n)
 
     return iterate()

@@ -1,7 +1,8 @@
 """What `finish()` computes: the ranks' mean, moved into every rank's set."""
 
+import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,14 @@ from torch import Tensor
 from ..model.regions import project_all
 from ..model.shared import Shared
 from ..model.stepper import Stepper
+from ..support.checks import has_shape, name_ranks
 from ..support.memory import overwrite
 from ..transport import Lead, Message
 
 _MOST_ROUNDS = 3000
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
+_REPORT = dict.fromkeys(("seconds", "rate", "idle", "distance", "gap"), float) | {"steps": int, "broken": [str]}
+_ANSWERS = {"mean": {"counts": bool, "fingerprint": int}, "move": _REPORT}
 
 
 @dataclass(frozen=True)
@@ -49,43 +53,34 @@ class Ending:
     """Both roles in the agreement. A message's tensors are a vector like x, then the buffers, and then the
     untrained parameters. Those are often large and the same on all ranks already, and are then left out.
 
-    What `report()` returns on each rank, which includes its "steps", is in `facts` on all of them at the end.
+    What `report()` returns on each rank is in `facts` on all of them at the end.
     """
 
     def __init__(
-        self, stepper: Stepper, shared: Shared, report: Callable[[], dict[str, float]], *, counts: bool
+        self, stepper: Stepper, shared: Shared, report: Callable[[], dict[str, float]], size: int, *, counts: bool
     ) -> None:
-        self._stepper, self._report, self._counts = stepper, report, counts
+        self._stepper, self._report, self._size, self._counts = stepper, report, size, counts
         self.facts: dict[int, Any] = {}
         buffers, untrained = shared.at_end()
         self.own = [stepper.state.x, *buffers, *untrained]
         self._core, self._fingerprint = 1 + len(buffers), _fingerprint(untrained)
 
     def lead(self) -> Lead:
-        base = [tensor.clone() for tensor in self.own[: self._core]]
-        total = yield Message({"ask": "difference"}, base)
+        total = yield Message({"ask": "mean", "count": self._core}, [])
         if len({facts["fingerprint"] for facts in total.facts.values()}) > 1:
-            base = [tensor.clone() for tensor in self.own]
-            total = yield Message({"ask": "difference"}, base)
-        if not (counted := sum(facts["counts"] for facts in total.facts.values())):
-            total = yield Message({"ask": "difference", "all": True}, base)
-            counted = len(total.facts)
-        # Differences from one rank's values keep a value that all ranks share exactly as it is.
-        x, *buffers = (
-            value + change / counted if value.is_floating_point() else value
-            for value, change in zip(base, total.tensors, strict=True)
-        )
+            total = yield Message({"ask": "mean", "count": len(self.own)}, [])
+        x, *buffers = total.tensors
         # Accelerated descent on the mean squared distance to the sets, whose gradient is minus the mean move.
         ahead, streak = x, 0
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            total = yield Message({"ask": "move"}, [ahead])
-            violation = max(facts["distance"] for facts in total.facts.values())
-            tolerance = _TOLERANCES[x.dtype] * max(1.0, ahead.norm().item())
-            involved = max(1, sum(facts["distance"] > 0 for facts in total.facts.values()))
-            move = total.tensors[0] / len(total.facts)
-            balanced = move.norm().item() < 1e-6 * violation / len(total.facts)
-            if not violation > tolerance or balanced or not rounds_left:
+            total = yield Message({"ask": "move", "count": 1}, [ahead])
+            violation, tolerance = max(facts["distance"] for facts in total.facts.values()), _tolerance(ahead)
+            if not violation > tolerance or not total.tensors or not rounds_left:
                 break
+            involved = max(1, sum(facts["distance"] > 0 for facts in total.facts.values()))
+            move = total.tensors[0].to(x.device) / len(total.facts)
+            if move.norm().item() < 1e-6 * violation / len(total.facts):
+                break  # The sets' pulls are in balance.
             # The first move is exact when the ranks that object share one set.
             new = ahead + move * (len(total.facts) / involved if rounds_left == _MOST_ROUNDS - 1 else 1)
             streak = 0 if torch.dot(move, new - x) < 0 else streak + 1
@@ -93,19 +88,54 @@ class Ending:
         return Message({"ranks": total.facts, "tolerance": tolerance}, [ahead, *buffers])
 
     def answer(self, question: Message) -> Message:
-        asked = [tensor.to(own.device) for tensor, own in zip(question.tensors, self.own, strict=False)]
-        parts = [torch.zeros_like(tensor) for tensor in asked]
+        if question.facts["ask"] == "mean":
+            own = [tensor.detach() for tensor in self.own[: question.facts["count"]]]
+            return Message({"counts": self._counts, "fingerprint": self._fingerprint}, own)
+        stepper, asked, broken = self._stepper, question.tensors[0].to(self.own[0].device), list[str]()
+        if stepper.bounds is not None:
+            stepper.scatter(asked)
+            try:
+                nearest, distance, broken = stepper.bounds.settle(asked, _tolerance(asked))
+            finally:
+                stepper.scatter()
+        else:
+            nearest = project_all(stepper.regions, asked) if stepper.regions else asked
+            distance = torch.dist(nearest, asked).item()
+        if not math.isfinite(distance):
+            raise FloatingPointError("the constraint returned NaN or infinite values")
+        facts = {
+            **self._report(),
+            "distance": distance,
+            "gap": torch.dist(self.own[0], asked).item(),
+            "broken": broken[:8],
+        }
+        return Message(facts, [nearest - asked] if distance else [])
+
+    def add(self, question: Message, total: Message, reply: Message) -> Message:
+        facts = total.facts | reply.facts
         if question.facts["ask"] == "move":
-            parts[0] = project_all(self._stepper.regions, asked[0]).sub_(asked[0])
-            if not parts[0].isfinite().all():
-                raise FloatingPointError("the constraint returned NaN or infinite values")
-            gap = (self.own[0] - asked[0]).norm().item()
-            return Message({**self._report(), "distance": parts[0].norm().item(), "gap": gap}, parts)
-        if self._counts or "all" in question.facts:
-            for part, own, base in zip(parts, self.own, asked, strict=False):
-                if own.is_floating_point():
-                    torch.sub(own, base, out=part).nan_to_num_(0.0, 0.0, 0.0)  # Masks may hold infinities.
-        return Message({"counts": self._counts, "fingerprint": self._fingerprint}, parts)
+            moves = [tensor.to(self.own[0].device) for tensor in (*total.tensors, *reply.tensors)]
+            return Message(facts, [sum(moves[1:], moves[0])] if moves else [])
+        counted, theirs = (sum(each["counts"] for each in part.values()) for part in (facts, reply.facts))
+        share = theirs / counted if counted else len(reply.facts) / len(facts)
+        return Message(facts, [_mean(*pair, share) for pair in zip(total.tensors, reply.tensors, strict=True)])
+
+    def fits(self, kind: str, message: Message, question: Message | None) -> bool:
+        facts, count = message.facts, len(message.tensors)
+        if count and not message.tensors[0].isfinite().all():
+            return False
+        if kind == "question":
+            forms = [("mean", self._core, 0), ("mean", len(self.own), 0), ("move", 1, 1)]
+            return has_shape(facts, {"ask": str, "count": int}) and (facts["ask"], facts["count"], count) in forms
+        if question is None:
+            is_whole = has_shape(facts, {"ranks": {str: _REPORT}, "tolerance": float}) and count >= self._core
+            return is_whole and self._are_ranks(facts["ranks"])
+        ask = question.facts["ask"]
+        is_whole = count == question.facts["count"] or (ask, count) == ("move", 0)
+        return is_whole and has_shape(facts, {str: _ANSWERS[ask]}) and self._are_ranks(facts)
+
+    def _are_ranks(self, names: Collection[str]) -> bool:
+        return bool(names) and set(names) <= set(map(str, range(self._size)))
 
     def alone(self) -> Message:
         lead = self.lead()
@@ -117,19 +147,43 @@ class Ending:
         except StopIteration as end:
             return end.value
 
-    def accept(self, verdict: Message, size: int) -> Summary:
+    def accept(self, verdict: Message) -> Summary:
         for own, agreed in zip(self.own, verdict.tensors, strict=False):
             overwrite(own, agreed)
         self._stepper.scatter()
         facts = self.facts = dict(sorted((int(rank), item) for rank, item in verdict.facts["ranks"].items()))
         return Summary(
             ranks=tuple(facts),
-            lost=tuple(rank for rank in range(size) if rank not in facts),
+            lost=tuple(rank for rank in range(self._size) if rank not in facts),
             steps={rank: item["steps"] for rank, item in facts.items()},
             disagreement=max(item["gap"] for item in facts.values()),
             violation=max(item["distance"] for item in facts.values()),
             tolerance=verdict.facts["tolerance"],
         )
+
+    def conflict(self, summary: Summary) -> str:
+        """Return what keeps the accepted result from meeting every constraint, or nothing."""
+        if summary.violation <= summary.tolerance:
+            return ""
+        unmet = {rank: each["broken"] for rank, each in self.facts.items() if not each["distance"] <= summary.tolerance}
+        broken = "".join(f". On rank {rank}, {text}" for rank, texts in unmet.items() for text in texts)
+        return (
+            f"the constraints of {name_ranks(unmet)} cannot all hold: their sets do not intersect, or barely. The "
+            f"closest compromise, which all ranks now hold, is {summary.violation:.3g} from one of them "
+            f"(tolerance {summary.tolerance:.1g}){broken}"
+        )
+
+
+def _tolerance(x: Tensor) -> float:
+    return _TOLERANCES[x.dtype] * max(1.0, x.norm().item())
+
+
+def _mean(own: Tensor, theirs: Tensor, share: float) -> Tensor:
+    """A running mean keeps a value that all ranks share exactly as it is. Counters, and masks' infinities, stay."""
+    if not own.is_floating_point():
+        return own
+    mean = torch.lerp(own, theirs.to(own.device), share)
+    return mean if math.isfinite(mean.sum().item()) else torch.where(mean.isfinite(), mean, own)
 
 
 def _fingerprint(tensors: Sequence[Tensor]) -> int:

@@ -1,12 +1,11 @@
 """Joining the method to the transport: what a step hears, and what it sends."""
 
 import contextlib
-import functools
 from collections.abc import Iterator, Sequence
 
 import networkx as nx
 
-from ..method.matching import Mark, Stride
+from ..method.matching import Mark, News, Stride
 from ..method.policy import Policy
 from ..method.rule import Heard, State, StepGains
 from ..topology import Topology, shares
@@ -22,7 +21,9 @@ class Exchange:
     def __init__(self, transport: Transport, policy: Policy, pacer: Pacer, notices: Notices) -> None:
         self.transport, self.policy, self.notices, self.pacer = transport, policy, notices, pacer
         self._heard_at: dict[int, int] = {}  # This rank's step at which each in-neighbour was last heard.
+        self._revision = -1
         self._adopt(transport.view)
+        self._phases, self._training = transport.phases(), len(self.view.membership.active)
 
     @property
     def round(self) -> int:
@@ -34,39 +35,41 @@ class Exchange:
 
     def follow(self) -> None:
         """Adapt to a change of membership, and tell the user."""
-        if (view := self.transport.view) is not self.view:
-            self._adopt(view)
+        transport = self.transport
+        if transport.revision != self._revision or transport.view is not self.view:
+            self._revision, self._phases = transport.revision, transport.phases()
+            if (view := transport.view) is not self.view:
+                self._adopt(view)
+            self._training = sum(self._phases[rank] <= Phase.TRAINING for rank in view.membership.active)
         self.notices.report()
 
-    def pace(self) -> None:
-        self.pacer.wait(self._shares)
-
     def has_news(self) -> bool:
-        return self.transport.count_news(self.transport.view.graph.pred[self.transport.rank]) > 0
+        return any(is_new for is_new, _ in self.transport.news().values())
 
     @contextlib.contextmanager
     def step(
         self, state: State, number: int, *, counts: bool = True
     ) -> Iterator[tuple[list[Heard], StepGains, Stride | None]]:
         """Give the block what step `number` is to use, and then count it and send the state that it leaves."""
-        transport, policy, phases = self.transport, self.policy, self.transport.phases()
-        stand_in = functools.partial(policy.stand_in, state, self._inflow_weight)
-        with transport.receive(list(self._shares), stand_in) as everything:
-            heard, rounds, stride = [], [], None
+        transport, policy = self.transport, self.policy
+        with transport.receive(
+            list(self._shares), lambda where: policy.stand_in(state.part(where), self._inflow_weight)
+        ) as everything:
+            heard, rounds, period, stride = [], [], 1.0, None
             for (peer, (w, q)), held in zip(self._shares.items(), everything, strict=True):
-                if held.is_new or peer not in self._heard_at:
+                if held.fresh or peer not in self._heard_at:
                     self._heard_at[peer] = number
                 if held.was_corrupt:
                     self.notices.report_corrupt(peer)
-                if phases[peer] <= Phase.TRAINING:
+                if self._phases[peer] <= Phase.TRAINING:
                     rounds.append(-1 if held.stamp is None else int(held.stamp[0]))
+                    period = max(period, held.period)
                 a, b = held.parts if state.x.is_cpu else (part.to(state.x.device) for part in held.parts)
-                heard.append(Heard(a, b, w, q))
-            total = sum(transport.tally()[STEPS]) + counts
+                heard.append(Heard(a, b, w * policy.rate(held.period), q))
+            total = transport.total(STEPS) + counts
             if policy.gauge is not None and heard:
-                weights, stride = self._match(everything, phases, total)
-                heard = [each._replace(w=w) for each, w in zip(heard, weights, strict=True)]
-            yield heard, policy.begin_step(transport.rank, min(rounds, default=None)), stride
+                heard, stride = self._match(heard, everything, total, period)
+            yield heard, policy.begin_step(transport.rank, min(rounds, default=None), period), stride
         if counts:
             transport.count(STEPS)
         if not transport.is_behind:
@@ -75,22 +78,28 @@ class Exchange:
 
     def stats(self, steps: int) -> dict[str, float]:
         view = self.transport.view
-        values: dict[str, float] = {"live_ranks": len(view.membership.present)}
+        values: dict[str, float] = {"live_ranks": len(view.membership.active)}
         for peer in view.graph.pred[self.transport.rank]:
             values[f"staleness/from_{peer}"] = max(0, steps - 1 - self._heard_at.get(peer, steps))
         for link, (messages, size) in self.transport.traffic().items():
             values[f"messages/{link}"], values[f"bytes/{link}"] = messages, size
         return values
 
-    def _match(self, everything: Sequence[Held], phases: list[int], total: int) -> tuple[list[float], Stride]:
-        news: list[Mark | None] = []
+    def _match(
+        self, heard: Sequence[Heard], everything: Sequence[Held], total: int, period: float
+    ) -> tuple[list[Heard], Stride]:
+        news: list[News | None] = []
         for peer, held in zip(self._shares, everything, strict=True):
-            if held.is_new and held.stamp is not None:
-                news.append(Mark(*held.stamp[1:]))
+            if held.fresh and held.stamp is not None:
+                share = sum(each.stop - each.start for each in held.fresh) / len(held.parts[0])
+                news.append(News(Mark(*held.stamp[1:]), share))
             else:  # A rank that has stopped holds the model in place.
-                news.append(self.policy.odometer.mark if phases[peer] > Phase.TRAINING else None)
-        training = sum(phases[rank] <= Phase.TRAINING for rank in self.view.membership.present)
-        return self.policy.match(self.transport.rank, total, max(1, training), news)
+                news.append(News(self.policy.odometer.mark) if self._phases[peer] > Phase.TRAINING else None)
+        weights, stride = self.policy.match(self.transport.rank, total, max(1, self._training), news, period)
+        return [
+            each._replace(w=w, mixed=held.fresh if new is not None and new.share < 1 else None)
+            for each, held, new, w in zip(heard, everything, news, weights, strict=True)
+        ], stride
 
     def _adopt(self, view: View) -> None:
         self.view = view

@@ -20,7 +20,7 @@ def agree(exchange: Exchange, stepper: Stepper, ending: Ending, *, has_stepped: 
         _relay(exchange, stepper)
     elif for_good and (gauge := exchange.policy.gauge) is not None and gauge.is_dispensable:
         _retire_unless_all_finish(exchange)
-    return transport.agree(ending.own, ending.lead, ending.answer, exchange.notices.report)
+    return transport.agree(ending, exchange.notices.report)
 
 
 def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:

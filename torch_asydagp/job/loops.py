@@ -6,11 +6,12 @@ import warnings
 from collections.abc import Callable
 
 from ..support.checks import integer, number
-from ..transport import Phase, Transport
+from ..transport import Phase, Transport, View
 from .exchange import Exchange
 
 _CALM_ROUNDS = 3
 _STALL_ROUNDS = 5000
+_RUNAWAY = 3.0
 
 
 class Loop:
@@ -36,15 +37,17 @@ class Loop:
         self.tol = None if tol is None else number("tol", tol, "(0, inf)")
         self._is_enough = is_enough
         self._started: float | None = None
-        self._reached = False
+        self._reached = self._gives_up = False
+        self._revision: tuple[int, View] | None = None
         self._view = self._settled_in = 0
         self._calm_from: int | None = None
-        self._best, self._best_round = math.inf, 0
+        self._best, self._best_round, self._best_push = math.inf, 0, 0.0
 
-    def observe(self, residual: float, steps: int) -> None:
+    def observe(self, residual: float, steps: int, push: float | None = None) -> None:
         """Count this rank as settled once its residual has stayed under tol for some whole rounds.
 
         Old messages alone also bring the residual to zero, but a round needs new ones from every neighbour.
+        `push` is how hard this rank's bounds push, if it has any.
         """
         assert self.tol is not None
         exchange = self._exchange
@@ -57,12 +60,16 @@ class Loop:
             if exchange is not None:
                 exchange.transport.tell("settled_in", settled_in)
         if self._n == self._seconds == math.inf and self._is_enough is None:
-            self._watch_for_stall(residual, round_)
+            self._watch_for_stall(residual, round_, push)
 
     def is_over(self, steps: int) -> bool:
         now = time.monotonic()
         self._started = now if self._started is None else self._started
-        is_due = now - self._started >= self._seconds or (self._is_enough is not None and self._is_enough())
+        is_due = (
+            self._gives_up
+            or now - self._started >= self._seconds
+            or (self._is_enough is not None and self._is_enough())
+        )
         if self._exchange is None:
             return is_due or steps >= self._n or bool(self._settled_in)
         transport = self._exchange.transport
@@ -70,11 +77,14 @@ class Loop:
         if steps >= self._n and not self._reached:
             self._reached = True
             transport.tell("steps", steps)
-        if max(transport.told("loops_ended")[0]) >= self._index:
-            return True
-        if over := is_due or (bool(self._reached or self._settled_in) and self._all_are_done(transport)):
+        if self._revision != (revision := (transport.revision, transport.view)):
+            self._revision = revision
+            if max(transport.told("loops_ended")[0]) >= self._index:
+                return True
+            is_due = is_due or (bool(self._reached or self._settled_in) and self._all_are_done(transport))
+        if is_due:
             transport.tell("loops_ended", self._index)
-        return over
+        return is_due
 
     def leave(self) -> None:
         if self._exchange is not None:
@@ -89,9 +99,17 @@ class Loop:
             settled_in[rank] == view.id and left[rank] == self._index - 1 for rank in here
         )
 
-    def _watch_for_stall(self, residual: float, round_: int) -> None:
+    def _watch_for_stall(self, residual: float, round_: int, push: float | None) -> None:
         if self._best == math.inf or residual < 0.9 * self._best or self._settled_in:
-            self._best, self._best_round = min(residual, self._best), round_
+            self._best, self._best_round, self._best_push = min(residual, self._best), round_, push or 0.0
+        elif round_ > 2 * self._best_round + _STALL_ROUNDS and push and push > _RUNAWAY * self._best_push:
+            self._gives_up = True
+            warnings.warn(
+                f"steps(tol={self.tol:g}) gives up: the residual has stalled near {residual:.2g} while a bound's "
+                "multiplier keeps growing, so the bounds probably cannot all hold. finish() will tell",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         elif round_ > 2 * self._best_round + _STALL_ROUNDS:
             self._best_round = 1 << 60
             warnings.warn(

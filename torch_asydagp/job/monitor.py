@@ -2,8 +2,8 @@
 
 import math
 import os
+import re
 import time
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..support.checks import number
@@ -21,6 +21,7 @@ _DASHBOARD = {
         "Stationarity": "stationarity",
         "Live ranks": "live_ranks",
     },
+    "What each rank's bounds cost": {"Values": "bound/.*", "Multipliers": "multiplier/.*"},
 }
 
 
@@ -35,15 +36,13 @@ class Monitor:
         self._interval = number("log_interval", interval, "[0, inf)")
         self._owns_writer = isinstance(writer, str | os.PathLike)
         if self._owns_writer:
-            from torch.utils.tensorboard import SummaryWriter  # Slow to import, so only on demand.
-
-            writer = SummaryWriter(str(Path(writer) / f"rank{rank}"))
+            writer = _open_writer(os.fspath(writer), rank)
         elif writer is not None and not hasattr(writer, "add_scalar"):
             raise TypeError(f"writer must be a SummaryWriter or a directory, got {writer!r}")
         if hasattr(writer, "add_custom_scalars"):
             writer.add_custom_scalars(
                 {
-                    row: {title: ["Multiline", [f"asydagp/{name}$"]] for title, name in charts.items()}
+                    row: {title: ["Multiline", [f"{_tag(name)}$"]] for title, name in charts.items()}
                     for row, charts in _DASHBOARD.items()
                 }
             )
@@ -80,14 +79,42 @@ class Monitor:
     def log(self, values: dict[str, float]) -> None:
         if self._writer is None or not self._marks or values["steps"] == self._logged_step:
             return
+        if self._owns_writer and self._logged_step < 0:
+            _forget_from(self._writer, int(values["progress"]))
         self._logged_at, self._logged_step = time.monotonic(), int(values["steps"])
         for name, value in values.items():
             if name not in ("steps", "progress"):
-                tag = f"asydagp_{name}" if "/" in name else f"asydagp/{name}"
-                self._writer.add_scalar(tag, value, int(values["progress"]))
+                self._writer.add_scalar(_tag(name), value, int(values["progress"]))
 
     def close(self) -> None:
         if self._owns_writer:
             self._writer.close()
         elif hasattr(self._writer, "flush"):
             self._writer.flush()
+
+
+def _tag(name: str) -> str:
+    return f"asydagp_{name}" if "/" in name else f"asydagp/{name}"
+
+
+def _open_writer(folder: str, rank: int) -> Any:
+    from torch.utils.tensorboard import SummaryWriter  # Slow to import, so only on demand.
+
+    if re.match(r"[a-z][a-z\d]+:/[^/]", folder):
+        raise ValueError(f"writer={folder!r} looks like a URL that has lost a slash to pathlib; pass it as a string")
+    if "://" not in folder:
+        return SummaryWriter(os.path.join(os.path.expanduser(folder), f"rank{rank}"))
+    try:
+        return SummaryWriter(f"{folder.rstrip('/')}/rank{rank}")
+    except Exception as error:  # Each file system has errors of its own.
+        raise ValueError(
+            f"TensorBoard cannot write to {folder}: {type(error).__name__}: {error}. "
+            "It needs fsspec's package for that scheme, such as s3fs or gcsfs, and your credentials"
+        ) from error
+
+
+def _forget_from(writer: Any, step: int) -> None:
+    """Have TensorBoard drop what an earlier attempt wrote from this step on, or its curves would double back."""
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+    writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)

@@ -3,7 +3,7 @@
 import warnings
 
 from ..support.checks import name_ranks
-from ..transport import Phase, Transport
+from ..transport import Phase, Transport, View
 
 
 class RankLostError(RuntimeError):
@@ -15,18 +15,34 @@ class RankLostError(RuntimeError):
 class Notices:
     def __init__(self, transport: Transport, *, raise_on_loss: bool) -> None:
         self._transport, self._raise_on_loss = transport, raise_on_loss
+        self._view: View | None = None
         self._away: frozenset[int] = frozenset()
         self._exited: frozenset[int] = frozenset()
         self._cut: frozenset[tuple[int, int]] = frozenset()
         self._distrusted: set[int] = set()
+        self._complaints: dict[int, str] = {}
 
     def report(self) -> None:
-        present, exited, cut, _ = self._transport.view.membership
-        size, rank = self._transport.size, self._transport.rank
-        if len(present) == size and not (cut or self._cut):
-            self._away = self._exited = frozenset()
-            return
-        away = frozenset(range(size)) - present - exited
+        transport = self._transport
+        if (complaints := transport.complaints) is not self._complaints:
+            new, self._complaints = complaints.items() - self._complaints.items(), complaints
+            for peer, complaint in new:
+                _warn(f"rank {transport.rank} dropped its link to rank {peer}, and will make another: {complaint}")
+        if (view := transport.view) is not self._view:
+            self._report_membership(view)
+            self._view = view
+
+    def report_corrupt(self, peer: int) -> None:
+        if peer not in self._distrusted:
+            self._distrusted.add(peer)
+            _warn(f"rank {self._transport.rank} discarded an update from rank {peer} that held NaN or infinite values")
+
+    def _report_membership(self, view: View) -> None:
+        present, exited, cut, _, _ = view.membership
+        rank, phases = self._transport.rank, self._transport.phases()
+        # A rank that has yet to come, or has left with the result, is not lost.
+        away = frozenset(peer for peer, phase in enumerate(phases) if phase not in (Phase.UNHEARD, Phase.DONE))
+        away -= present | exited
         if away and self._raise_on_loss:
             error = RankLostError(f"rank {rank} lost {self._describe(away)}, and on_lost='raise'")
             error.ranks = tuple(sorted(away))
@@ -46,17 +62,16 @@ class Notices:
         if unreachable := [b for a, b in severed if a == rank]:
             _warn(f"rank {rank} cannot connect to {name_ranks(unreachable)}; updates go round another way")
 
-    def report_corrupt(self, peer: int) -> None:
-        if peer not in self._distrusted:
-            self._distrusted.add(peer)
-            _warn(f"rank {self._transport.rank} discarded an update from rank {peer} that held NaN or infinite values")
-
     def _describe(self, ranks: frozenset[int]) -> str:
-        phases = self._transport.phases()
-        silent = f"silent for {self._transport.lost_after:g} s"
-        return ", ".join(
-            f"rank {rank} ({'it failed' if phases[rank] == Phase.FAILED else silent})" for rank in sorted(ranks)
-        )
+        transport, phases = self._transport, self._transport.phases()
+
+        def cause(rank: int) -> str:
+            said = {Phase.FAILED: "it failed", Phase.STOPPED: "it got SIGTERM"}.get(Phase(phases[rank]))
+            return said or (
+                "its connections broke" if transport.was_reset(rank) else f"silent for {transport.lost_after:g} s"
+            )
+
+        return ", ".join(f"rank {rank} ({cause(rank)})" for rank in sorted(ranks))
 
 
 def _warn(message: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+from ..model.shards import ShardGroup
 from ..transport import Transport
 
 STEPS, BATCHES = range(2)
@@ -10,18 +11,26 @@ STEPS, BATCHES = range(2)
 class Progress:
     """`position` is this rank's place in its loader: the epoch, and the batches taken in it."""
 
-    def __init__(self, transport: Transport | None) -> None:
-        self._transport = transport
+    def __init__(self, transport: Transport | None, shards: ShardGroup) -> None:
+        self._transport, self.shards = transport, shards
+        self._agreed_steps = 0
         self._alone = [[0], [0]]
         self.position = (0, 0)
 
     def by_rank(self, row: int) -> list[int]:
         return (self._alone if self._transport is None else self._transport.tally())[row]
 
+    def total(self, row: int) -> int:
+        return self._alone[row][0] if self._transport is None else self._transport.total(row)
+
     @property
     def step(self) -> int:
-        steps = self.by_rank(STEPS)
-        return sum(steps) // len(steps)
+        steps = self._agreed_steps if self.shards else self.total(STEPS)
+        return steps // (1 if self._transport is None else self._transport.size)
+
+    def agree(self) -> None:
+        """The ranks of a shard group each hear of the job on their own, but must schedule alike."""
+        self._agreed_steps = int(self.shards.highest(self.total(STEPS))[0])
 
     def count(self, row: int) -> None:
         if self._transport is None:

@@ -15,7 +15,7 @@ from ..model.shared import Shared
 from ..model.stepper import DIVERGENCE_ADVICE, Groups, Stepper
 from ..support.checks import name_ranks
 from ..transport import Phase, Transport
-from . import finishing
+from . import finishing, sigterm
 from .ending import Ending, Summary
 from .exchange import Exchange
 from .leftover_ddp import LeftoverDDP
@@ -50,7 +50,7 @@ class Rank:
         self._keeps_given_model = rejoined  # Until the first step, x overrules whatever the user loads.
         self.loop: Loop | None = None
         self.transport = None if exchange is None else exchange.transport
-        self.progress = Progress(self.transport)
+        self.progress = Progress(self.transport, stepper.shards)
         # A scheduler holds the optimizer, which must be free to be collected while its finalizer holds this.
         self._schedules = weakref.proxy(schedules)
         self._has_stepped = self._alone = self._lacks_progress = False
@@ -59,6 +59,11 @@ class Rank:
         self._summary: Summary | None = None
         self._pid = os.getpid()
         self._earlier_crash = getattr(sys, "last_value", None)
+        self._rejoined, self._is_stopped = rejoined, False
+        self._conflict = ""
+        self._take_progress()
+        if self.transport is not None:
+            sigterm.watch(self._stop)
 
     @property
     def is_open(self) -> bool:
@@ -72,7 +77,11 @@ class Rank:
     def step(self, groups: Groups) -> None:
         self.require_open("step")
         stepper, exchange, loop = self._stepper, self.exchange, self.loop
-        stepper.check_gradients()
+        self._check_before_step()
+        if not self._has_stepped:
+            self._take_progress()
+            if self._rejoined:
+                self._schedules.point_out_unfollowed(groups, self.progress.step)
         self.keep_schedules()
         logs = self._monitor.begin_step(0.0 if exchange is None else exchange.pacer.waited)
         watched = loop is not None and loop.tol is not None
@@ -84,16 +93,41 @@ class Rank:
             self._step_with(exchange, groups, measure)
         self.steps += 1
         self._has_stepped, self._lacks_progress = True, False
+        self.progress.agree()
         self.keep_schedules()
         if loop is not None and watched:
-            loop.observe(max(stepper.residuals), self.steps)
+            push = None if stepper.bounds is None else stepper.projection_distance()
+            loop.observe(stepper.shards.highest(max(stepper.residuals))[0], self.steps, push)
         self._watch_growth()
         if logs:
             self._monitor.log(self.stats())
 
+    def _check_before_step(self) -> None:
+        """A shard's bad gradient stops its whole group, whose other ranks would otherwise wait for it."""
+        stepper, is_bad = self._stepper, True
+        try:
+            stepper.check_gradients()
+            is_bad = False
+        finally:
+            is_bad = stepper.shards.any(is_bad)
+        if is_bad:
+            raise FloatingPointError("another shard's gradient is NaN or infinite; nothing was changed or sent")
+        if stepper.bounds is not None:
+            stepper.bounds.linearise()
+
+    def _take_progress(self) -> None:
+        """A rank that joins a running job counts its steps on from the job's, whatever checkpoint it loads."""
+        self.progress.agree()
+        if self._stepper.shards.any(self._rejoined):
+            self.steps = max(self.steps, self.progress.step)
+
+    def is_over(self, loop: Loop) -> bool:
+        self.progress.agree()
+        return self._stepper.shards.any(loop.is_over(self.steps))
+
     def _step_with(self, exchange: Exchange, groups: Groups, measure: bool) -> None:
         stepper = self._stepper
-        exchange.pace()
+        exchange.pacer.wait()
         exchange.follow()
         stepper.damp(exchange.damping)
         if self._restore_given_model() or (exchange.transport.is_behind and self._catch_up(exchange.transport)):
@@ -120,7 +154,7 @@ class Rank:
             return False
         self._keeps_given_model = False
         x, entries = self._stepper.state.x, self._stepper.layout.entries
-        replaced = not all(torch.equal(entry.param, entry.view(x).to(entry.param.dtype)) for entry in entries)
+        replaced = not all(torch.equal(entry.values, entry.view(x).to(entry.param.dtype)) for entry in entries)
         self._stepper.scatter()
         return replaced
 
@@ -146,15 +180,19 @@ class Rank:
     def stats(self) -> dict[str, float]:
         if self._last_stats is not None:
             return dict(self._last_stats)
-        steps = self.progress.by_rank(STEPS)
+        steps, network = (
+            self.progress.by_rank(STEPS),
+            self.exchange.stats(self.steps) if self.exchange else {"live_ranks": 1.0},
+        )
         return {
             "steps": self.steps,
-            "progress": sum(steps) // len(steps),
+            "progress": self.progress.step,
             "share_of_work": steps[self.rank] / max(1, sum(steps)),
             **self._monitor.rates(),
             **self._stepper.residuals._asdict(),
             "projection_distance": self._stepper.projection_distance(),
-            **({"live_ranks": 1} if self.exchange is None else self.exchange.stats(self.steps)),
+            **self._stepper.bound_stats(int(network["live_ranks"])),
+            **network,
         }
 
     def save(self) -> dict[str, Any]:
@@ -169,6 +207,8 @@ class Rank:
             self._stepper.reset_trackers()
         self.steps = saved["steps"]
         self.progress.restore(saved["work"])
+        if self._rejoined:
+            self.steps = max(self.steps, self.progress.step)
         self._schedules.must_restore_lrs = True
         if not own:
             warnings.warn(
@@ -198,21 +238,23 @@ class Rank:
                     RuntimeWarning,
                     stacklevel=4,
                 )
-        return _require_feasible(self._summary)
+        self._require_feasible()
+        return self._summary
 
     @torch.no_grad()
     def agree(self) -> None:
         """Give all ranks the same model, as `finish` does, but stay able to step."""
         self.require_open("agree")
         try:
-            summary = self._agree(for_good=False)
+            self._agree(for_good=False)
         except BaseException:
             self.release(failed=True)
             raise
-        _require_feasible(summary)
+        self._require_feasible()
 
     def _agree(self, *, for_good: bool) -> Summary:
         stepper, exchange = self._stepper, self.exchange
+        self._shared.reshard()
         self._restore_given_model()
         with stepper.evaluating(for_good=for_good):
             stepper.check_parameters()
@@ -220,13 +262,19 @@ class Rank:
             self._monitor.log(self.stats())
             counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
             ending = Ending(
-                stepper, self._shared, lambda: {"steps": self.steps, **self._monitor.whole_run()}, counts=counts
+                stepper,
+                self._shared,
+                lambda: {"steps": self.steps, **self._monitor.whole_run()},
+                self._size,
+                counts=counts,
             )
             if exchange is None:
                 verdict = ending.alone()
             else:
                 verdict = finishing.agree(exchange, stepper, ending, has_stepped=self._has_stepped, for_good=for_good)
-            summary = ending.accept(verdict, self._size)
+            summary = ending.accept(verdict)
+        self._conflict = ending.conflict(summary)
+        self.progress.agree()
         self.keep_schedules()
         if for_good and self.rank == summary.ranks[0]:
             finishing.point_out_idling(ending.facts)
@@ -241,25 +289,28 @@ class Rank:
         if os.getpid() == self._pid:  # A forked child has neither the threads nor the right to speak.
             self.release(failed=getattr(sys, "last_value", None) is not self._earlier_crash)
 
+    def _stop(self) -> None:
+        self._is_stopped = True
+        if self.transport is not None:
+            self.transport.close_soon(Phase.STOPPED)
+
     def _close(self, phase: Phase) -> None:
         if self._last_stats is not None:
             return
         self._last_stats = self.stats()
         try:
             if self.exchange is not None:
-                self.exchange.transport.close(phase)
+                sigterm.forget(self._stop)
+                self.exchange.transport.close(Phase.STOPPED if self._is_stopped else phase)
         finally:
             self._monitor.close()
 
     def require_open(self, method: str) -> None:
+        if self._is_stopped:
+            raise SystemExit(sigterm.EXIT_CODE)
         if self._last_stats is not None:
             raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")
 
-
-def _require_feasible(summary: Summary) -> Summary:
-    if not summary.violation <= summary.tolerance:
-        raise RuntimeError(
-            "the ranks' constraint sets do not intersect, or barely: the closest compromise, which all ranks "
-            f"now hold, is {summary.violation:.3g} from one of them (tolerance {summary.tolerance:.1g})"
-        )
-    return summary
+    def _require_feasible(self) -> None:
+        if self._conflict:
+            raise RuntimeError(self._conflict)

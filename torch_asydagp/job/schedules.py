@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -40,6 +41,16 @@ class Schedules:
 
     def follows(self, scheduler: Any) -> bool:
         return any(scheduler is each.scheduler for each in self._followed)
+
+    def point_out_unfollowed(self, groups: Sequence[dict[str, Any]], progress: int) -> None:
+        """For a rank that has rejoined. Only the user knows whether a scheduler counts steps or epochs."""
+        if not self._followed and any("initial_lr" in group for group in groups):
+            warnings.warn(
+                f"this rank has joined at the job's step {progress}, but its scheduler goes on from where it stood. "
+                "Call opt.follow(scheduler) to keep it at the job's progress",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def furthest(self) -> int:
         """Return the job's step that the schedulers have come to."""

@@ -11,11 +11,13 @@ from ..method.policy import Policy
 from ..method.rule import Gains
 from ..method.tuning import complete_gains
 from ..model.layout import describe
+from ..model.shards import local
 from ..model.shared import Shared
 from ..model.stepper import Stepper
-from ..support.checks import choice, number
+from ..support.checks import choice, integer, number
 from ..topology import Topology, default_topology
 from ..transport import Faults, Format, Meeting, Phase, Transport
+from . import launched
 from .exchange import STAMP_LENGTH, Exchange
 from .notices import Notices
 from .pacing import Pacer
@@ -30,19 +32,25 @@ class Options:
     faults: Faults | None
     init_sync: bool
     messages: str
-    compress: bool
+    compress: bool | int
+    send_every: int | None
+    min_ranks: int | None
     pace: float
     lost_after: float
     on_lost: str
 
     def resolve(self, size: int, *, wraps: bool) -> tuple[Topology, Gains]:
         """Check the options, and fill in those left out."""
-        for name in ("init_sync", "compress"):
-            choice(name, getattr(self, name), True, False)
+        choice("init_sync", self.init_sync, True, False)
+        choice("compress", self.compress, False, True, 16, 8, 4, 2)
         choice("messages", self.messages, "newest", "mean")
         choice("on_lost", self.on_lost, "continue", "raise")
         number("pace", self.pace, "[0, 1]")
         number("lost_after", self.lost_after, "[0.5, inf]")
+        if self.send_every is not None:
+            number("send_every", integer("send_every", self.send_every, 1), "[1, 1e6]")
+        if self.min_ranks is not None and integer("min_ranks", self.min_ranks, 1) > size:
+            raise ValueError(f"min_ranks is {self.min_ranks}, but the world holds only {size}")
         if not isinstance(self.faults, Faults | None):
             raise TypeError(f"faults must be a Faults, got {self.faults!r}")
         topology = default_topology(size, wraps=wraps) if self.topology is None else self.topology
@@ -51,6 +59,15 @@ class Options:
         if topology.size != size:
             raise ValueError(f"the topology has {topology.size} ranks, but the world has {size}")
         return topology, complete_gains(topology, self.gains)
+
+    @property
+    def bits(self) -> int | None:
+        return 16 if self.compress == 1 else int(self.compress) or None
+
+    def needed(self, size: int) -> int:
+        """Return the ranks that it takes to start. The launcher's word is about the whole world only."""
+        usual = launched.default_min_ranks() if str(size) == os.environ.get("WORLD_SIZE") else None
+        return min(size, self.min_ranks or usual or size)
 
     def shared(self, size: int) -> dict[str, str]:
         """What every rank must have the same, by the name that an error gives it."""
@@ -62,7 +79,8 @@ class Options:
             },
             **{name: "the default" if value is None else str(float(value)) for name, value in self.gains.items()},
             "init_sync": str(bool(self.init_sync)),
-            "compress": str(bool(self.compress)),
+            "compress": str(self.bits or False),
+            "min_ranks": str(self.needed(size)),
             "lost_after": str(float(self.lost_after)),
         }
 
@@ -81,7 +99,7 @@ def open_meeting(group: dist.ProcessGroup | None) -> Meeting | None:
     group = dist.group.WORLD if group is None else group
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError(f"process_group must be a group that this rank belongs to, got {group!r}")
-    return Meeting.open(group) if group.size() > 1 else None
+    return Meeting(group, restarts_together=launched.restarts_together()) if group.size() > 1 else None
 
 
 def connect(
@@ -93,25 +111,28 @@ def connect(
     settings.update({name: describe(tensor) for name, tensor in others.items()})
     # Rank 0's gains, in case another CPU rounds the search differently, and its default graph, in case only some wrap.
     is_dense = options.topology is None and stepper.wrapped is not None
-    is_dense, *chosen = meeting.compare(settings, [is_dense, *map(float, astuple(gains))])
-    gains = Gains(*chosen)
-    if is_dense or options.topology is None:
-        topology = default_topology(topology.size, wraps=is_dense)
+    dense, *chosen = meeting.compare(settings, [*map(float, (is_dense, *astuple(gains)))], options.needed(meeting.size))
+    gains, needs_all = Gains(*chosen), options.on_lost == "raise"
+    if dense or options.topology is None:
+        topology = default_topology(topology.size, wraps=bool(dense))
+    is_mean, every = options.messages == "mean", options.send_every or 1
     transport = Transport(
         meeting,
         topology.to_networkx(),
-        Format(layout.length, layout.dtype, options.messages == "mean", options.compress, STAMP_LENGTH),
-        [stepper.state.x, *(param for _, param in layout.frozen), *others.values()],
+        Format(layout.length, layout.dtype, is_mean, options.bits, every, STAMP_LENGTH),
+        [stepper.state.x, *map(local, (*(param for _, param in layout.frozen), *others.values()))],
         faults=options.faults,
-        lost_after=float(options.lost_after),
+        patience=launched.patience(float(options.lost_after), needs_all=needs_all),
     )
     try:
         rejoined = transport.join(share_model=options.init_sync)
         stepper.scatter()
         policy = Policy(topology, gains, options.gains, gauge=stepper.gauge, rings=stepper.rings)
-        notices = Notices(transport, raise_on_loss=options.on_lost == "raise")
+        notices = Notices(transport, raise_on_loss=needs_all)
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
-    except BaseException:
+    except BaseException as error:
         transport.close(Phase.FAILED)
+        if isinstance(error, RuntimeError | ValueError) and not meeting.is_running:
+            meeting.fail(error)
         raise
     return exchange, topology, rejoined

@@ -46,7 +46,7 @@ class Work:
     def rest_of_epoch(self, loader: Iterable[Any]) -> Generator[Any, None, None]:
         """Like `batches`, until the job next completes a whole number of epochs."""
         cursor = self._cursor_over(loader)
-        done = sum(self._rank.progress.by_rank(BATCHES))
+        done = self._rank.progress.total(BATCHES)
 
         def is_enough() -> bool:
             return cursor.has_done(done // max(1, cursor.job_length()) + 1)
@@ -79,7 +79,7 @@ class Work:
         rank = self._rank
         try:
             rank.begin_loop(loop)
-            while rank.is_open and not loop.is_over(rank.steps):
+            while rank.is_open and not rank.is_over(loop):
                 yield rank.steps
             rank.keep_schedules()
         finally:

@@ -70,6 +70,21 @@ def modal_factors(
     return radii.max(1) ** (1 / burst)
 
 
+def latency_factors(gains: np.ndarray, mode: np.ndarray, curvature: float | None, latency: int) -> np.ndarray:
+    """Like `modal_factors`, when every message takes exactly `latency` steps, as it does over a long link.
+
+    A random delay blurs an echo, and a constant one does not. So the ranks' mean can ring too, and is included.
+    """
+    local, size = _local(gains, curvature or 0.0, curvature is not None), 4 + 2 * latency
+    step = np.zeros((len(gains), len(mode) + 1, size, size), complex)
+    step[..., :4, :4] = local[:, None, :4, :4]
+    step[..., :4, -2:] = local[:, None, :4, 4:] * np.append(mode, 1)[:, None, None]
+    step[..., 4, 0] = step[..., 5, 3] = 1
+    step[..., 6:, 4:-2] = np.eye(size - 6)
+    apart, together = _radius(step[:, :-1], int(curvature is None)), _radius(step[:, -1], 1 + (curvature is None))
+    return np.maximum(apart.max(1), together)
+
+
 def influence(topology: Topology) -> np.ndarray:
     """Return how much each rank weighs against all the others together: in x's mean, then in p's flow."""
     w, q = adjacency(topology)

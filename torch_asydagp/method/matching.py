@@ -36,6 +36,13 @@ class Mark(NamedTuple):
     total: float
 
 
+class News(NamedTuple):
+    """A neighbour's x that is new at this step, in this share of its values."""
+
+    mark: Mark
+    share: float = 1.0
+
+
 class Stride(NamedTuple):
     """What one step has to make up for. `is_steady` is false for the first step after a pause."""
 
@@ -79,30 +86,30 @@ class Odometer:
         self.mark, self.slowness = Mark(0.0, 0.0), 1.0
         self._has_begun = self.is_steady = False
 
-    def advance(self, total: int, ranks: int, news: Sequence[Mark | None], damping: float) -> tuple[list[float], float]:
+    def advance(
+        self, total: int, ranks: int, news: Sequence[News | None], damping: float, rate: float = 1.0
+    ) -> tuple[list[float], float]:
         """Return the weight of each in-neighbour's x, and the factor on this step that repays the lag.
 
         `total` includes this step. `news` has None for a neighbour whose x has been mixed in before.
         """
         if not self._has_begun:
             self.mark, self._has_begun = Mark(0.0, total - ranks), True
-        own, *theirs = (
-            None if mark is None else mark.lag + (total - mark.total) / ranks for mark in (self.mark, *news)
-        )
-        assert own is not None
-        fresh = [lag for lag in theirs if lag is not None]
+        own = self.mark.lag + (total - self.mark.total) / ranks
+        fresh = [(each.mark.lag + (total - each.mark.total) / ranks, each.share) for each in news if each is not None]
         # After a pause this rank's own x is far behind, and would drag the others back.
-        behind = max(0.0, own - min(fresh, default=own))
+        behind = max(0.0, own - min((lag for lag, _ in fresh), default=own)) * rate
         kept = (len(news) + 1 - len(fresh)) / (1 + (behind / _OUTDATED_STEPS) ** 2)
         weight = 1 / (kept + len(fresh))
-        lag = weight * (kept * own + sum(fresh))
-        lag = min(max(lag, 1 + (_SHORTEST - 1) / _REPAID_A_STEP), 1 + (_LONGEST - 1) / _REPAID_A_STEP)
-        factor = 1 + _REPAID_A_STEP * (lag - 1)
+        lag = own + weight * sum(share * (theirs - own) for theirs, share in fresh)
+        repaid = _REPAID_A_STEP * max(rate, 0.25)
+        lag = min(max(lag, 1 + (_SHORTEST - 1) / repaid), 1 + (_LONGEST - 1) / repaid)
+        factor = 1 + repaid * (lag - 1)
         age = (total - self.mark.total) / ranks
         self.is_steady = age < self.slowness + _OUTDATED_STEPS
         self.slowness += _SMOOTHING * (min(age, 4 * self.slowness) - self.slowness)
         self.mark = Mark(lag - factor * damping, total)
-        return [0.0 if each is None else weight for each in theirs], factor
+        return [0.0 if each is None else weight for each in news], factor
 
 
 class Gauge:

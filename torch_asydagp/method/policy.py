@@ -4,7 +4,7 @@ The optimizer asks about one node and the simulator about an array of them, so b
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ from torch import Tensor
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
 from .linear import hub_damping
-from .matching import QUIET_RHO, Gauge, Mark, Odometer, Stride
+from .matching import QUIET_RHO, Gauge, News, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
 from .tuning import choose_gains
 
 Nodes = int | np.ndarray
+_SPARSE_PERIOD = 1.5  # Under this, a link has only missed a step now and then.
 
 
 class Policy:
@@ -62,22 +63,35 @@ class Policy:
         if self._adapts and self._rings:
             self.gains = replace(self.gains, rho=min(self.gains.rho, QUIET_RHO))
 
-    def begin_step(self, nodes: Nodes, oldest: Any) -> StepGains:
-        """Count a step and return its gains. `oldest` is the earliest round held, or None if nobody steps."""
-        own = self.round[nodes]
+    def begin_step(self, nodes: Nodes, oldest: Any, period: float = 1.0) -> StepGains:
+        """Count a step and return its gains. `oldest` is the earliest round held, or None if nobody steps.
+
+        If an update comes only every `period` steps, the trackers take that long for one step of the rule.
+        """
+        own, rate = self.round[nodes], self.rate(period)
         oldest = own if oldest is None else oldest
         self.round[nodes] = np.maximum(own, oldest + 1)
         self._steps_in_round[nodes] = steps = self._steps_in_round[nodes] * (oldest < own) + 1
         # Trackers keep the job's time: were a straggler's slower, all ranks would descend at its pace.
-        rho: Scale = min(self.gains.rho, self._rho() * self.odometer.slowness)
+        rho: Scale = rate * min(self.gains.rho, self._rho(rate) * self.odometer.slowness)
         if self._adapts:
-            rho = as_scale(rho * fading(steps))
-        return StepGains(rho, self.gains.alpha, self.gains.gamma, self.gains.eta)
+            rho = as_scale(rho * fading(steps * rate))
+        _, alpha, gamma, eta = astuple(self.gains)
+        return StepGains(rho, rate * alpha, 1 - rate * (1 - gamma), eta, rate)
 
-    def match(self, node: int, total: int, ranks: int, news: Sequence[Mark | None]) -> tuple[list[float], Stride]:
+    def rate(self, period: float) -> float:
+        """Return the part of a step of the rule that one step is, for a neighbour with this period."""
+        return 1 / period if self._adapts and period >= _SPARSE_PERIOD else 1.0
+
+    def match(
+        self, node: int, total: int, ranks: int, news: Sequence[News | None], period: float = 1.0
+    ) -> tuple[list[float], Stride]:
         """Return the weights that replace W's for this step, and its stride. See `Odometer.advance`."""
-        weights, timing = self.odometer.advance(total, ranks, news, float(self.damping[node]))
-        return weights, Stride(timing, 1 + self._rho() / self.gains.alpha, ranks, self.odometer.is_steady)
+        rate = self.rate(period)
+        weights, timing = self.odometer.advance(total, ranks, news, float(self.damping[node]), rate)
+        return weights, Stride(
+            timing, 1 + self._rho(rate) / self.gains.alpha, ranks, self.odometer.is_steady and rate == 1
+        )
 
     def stand_in(self, state: State, inflow_weight: Scale) -> tuple[Tensor, Tensor]:
         """Return the a and b of a neighbour not heard yet: those that leave x and h as they are.
@@ -86,8 +100,8 @@ class Policy:
         """
         return state.x, (SELF_WEIGHT * state.p + (1 - self.gains.gamma) * state.h) / inflow_weight
 
-    def _rho(self) -> float:
-        return self.gains.rho if self.gauge is None else self.gauge.rho(self.gains.rho)
+    def _rho(self, rate: float) -> float:
+        return self.gains.rho if self.gauge is None else min(self.gains.rho, self.gauge.rho(self.gains.rho) / rate)
 
 
 def as_scale(values: Any) -> Scale:

@@ -43,12 +43,13 @@ class Gains:
 
 
 class StepGains(NamedTuple):
-    """The gains of one step on one rank."""
+    """The gains of one step on one rank. `rate` scales Q, for a step that is only a part of one of the rule's."""
 
     rho: Scale
     alpha: float
     gamma: float
     eta: float
+    rate: float = 1.0
 
 
 class State(NamedTuple):
@@ -66,25 +67,36 @@ class State(NamedTuple):
 
 
 class Heard(NamedTuple):
-    """An in-neighbour u's x and p as last heard, with their weights -W[v,u] and -Q[v,u]."""
+    """An in-neighbour u's x and p as last heard, with their weights -W[v,u] and -Q[v,u].
+
+    If `mixed` is given, w is 0 outside those stretches.
+    """
 
     a: Tensor
     b: Tensor
     w: float
     q: float
+    mixed: Sequence[slice] | None = None
+
+    def part(self, where: slice) -> "Heard":
+        a, b, w, q, mixed = self
+        if mixed is not None:
+            cuts = ((max(each.start, where.start), min(each.stop, where.stop)) for each in mixed)
+            mixed = [slice(start - where.start, stop - where.start) for start, stop in cuts if start < stop]
+        return Heard(a[where], b[where], w, q, mixed)
 
 
-def inflow(p: Tensor, heard: Sequence[Heard], out: Tensor) -> Tensor:
+def inflow(p: Tensor, heard: Sequence[Heard], rate: float, out: Tensor) -> Tensor:
     """Write -sum_u Q[v,u] b[u] to `out`."""
-    torch.mul(p, -SELF_WEIGHT, out=out)
+    torch.mul(p, -SELF_WEIGHT * rate, out=out)
     for neighbor in heard:
-        out.add_(neighbor.b, alpha=neighbor.q)
+        out.add_(neighbor.b, alpha=neighbor.q * rate)
     return out
 
 
 def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:
     """Advance g, h and p, given `error = grad f(x) - g`. `project` adds the term in n' to g."""
-    flow = inflow(state.p, heard, scratch)
+    flow = inflow(state.p, heard, gains.rate, scratch)
     state.p.add_(flow, alpha=gains.eta).add_(state.g, alpha=gains.eta * (gains.gamma - 1))
     _add_scaled(state.g.lerp_(state.h, gains.alpha), error, gains.rho)
     torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
@@ -92,17 +104,21 @@ def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains,
 
 def mix(x: Tensor, heard: Sequence[Heard]) -> None:
     """Subtract sum_u W[v,u] a[u] from x."""
-    total = 1 - sum(neighbor.w for neighbor in heard)
+    total = 1 - sum(neighbor.w for neighbor in heard if neighbor.mixed is None)
     for neighbor in heard:
-        if neighbor.w:
+        if neighbor.mixed is not None:
+            for where in neighbor.mixed:
+                x[where].lerp_(neighbor.a[where], neighbor.w)
+        elif neighbor.w:
             # A running weighted mean: unlike a weighted sum, it has no rounding drift when all agree.
             total += neighbor.w
             x.lerp_(neighbor.a, min(1.0, neighbor.w / total))
 
 
-def move(state: State, direction: Tensor, length: Scale, mu: Scale) -> None:
-    """Turn the mixed x into z, for `d = length * direction`."""
-    _add_scaled(state.x, direction, length)
+def move(state: State, direction: Tensor | None, length: Scale, mu: Scale) -> None:
+    """Turn the mixed x into z, for `d = length * direction`. With no direction, x has d in it already."""
+    if direction is not None:
+        _add_scaled(state.x, direction, length)
     if state.n is not None:
         _add_scaled(state.x, state.n, mu)
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from ..support.checks import integer, number
 from ..topology import Topology
 from .fading import FADED_STEPS
-from .linear import exact_factor, hub_damping, influence, modal_factors, modes, straggler_factors
+from .linear import exact_factor, hub_damping, influence, latency_factors, modal_factors, modes, straggler_factors
 from .rule import GAIN_RANGES, Gains
 
 # Curvatures are lr f''. lr = 0.5 / L keeps them under 0.5; None is an active constraint.
@@ -21,6 +21,7 @@ _USUAL_DELAY = 0.5
 _FLAT_CURVATURE = 0.01
 _HARSH_CURVATURES = (0.05, 0.5, None)
 _HARSH_TIMINGS = ((0.0, 1), (5.0, 1), (0.0, 20))  # Delay and burst. 75% loss is a delay of 3.
+_LATENCIES = (1, 2, 3, 6)
 _STRAGGLER_CURVATURES = (  # The straggler's, one other rank's, and the rest's.
     (0.5, 0.5, 0.5),
     (0.0, 0.2, 0.2),
@@ -164,6 +165,8 @@ class _Model:
                 )
         for (delay, burst), curvature in itertools.product(_HARSH_TIMINGS, _HARSH_CURVATURES):
             yield functools.partial(modal_factors, mode=self._modes, curvature=curvature, delay=delay, burst=burst)
+        for latency, curvature in itertools.product(_LATENCIES, _HARSH_CURVATURES):
+            yield functools.partial(latency_factors, mode=self._modes, curvature=curvature, latency=latency)
 
 
 _model = functools.lru_cache(maxsize=16)(_Model)

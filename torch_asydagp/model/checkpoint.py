@@ -29,6 +29,7 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping
         "ratios": [] if stepper.gauge is None else list(stepper.gauge.ratios),
         "wraps": _wrapped_name(stepper),
         "shapes": _shapes(stepper),
+        **({"shard": stepper.shards.place} if stepper.shards else {}),
         "peak_lrs": list(stepper.peak_lrs),
         "vectors": {name: vector.clone() for name, vector in vectors.items()},
     }
@@ -98,6 +99,8 @@ def _other_kind(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequenc
 def _misfit(saved: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
     if saved["wraps"] != _wrapped_name(stepper):
         return f"it wraps {saved['wraps'] or 'no optimizer'}, and this one {_wrapped_name(stepper) or 'none'}"
+    if saved.get("shard", []) != stepper.shards.place:
+        return f"it is of shard {saved.get('shard', 'none')}, and this rank holds {stepper.shards.place or 'none'}"
     if len(saved["shapes"]) != len(stepper.layout.entries):
         return f"it trains {len(saved['shapes'])} parameters, and this optimizer {len(stepper.layout.entries)}"
     for entry, shape in zip(stepper.layout.entries, saved["shapes"], strict=True):

@@ -6,7 +6,7 @@ a stack.
 """
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -22,8 +22,10 @@ def is_asking() -> bool:
     return any(name.startswith(_PACKAGE) for name in callers())
 
 
-def is_priming() -> bool:
-    """Whether this call of `step` is only the package's way to make an optimizer create its state."""
+def is_priming(groups: Sequence[Mapping[str, Any]]) -> bool:
+    """Whether this call of `step` is only the package's way to make an optimizer create its state, at lr 0."""
+    if isinstance(lr := groups[0]["lr"], float) and lr:
+        return False
     return any(name.startswith(_PACKAGE) and name.endswith("._init_optim_state") for name in callers())
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.memory import cpu_zeros
+from .shards import is_sharded, local
 
 _TILE = 1 << 17  # Values updated together: few enough to stay in the cache from one operation to the next.
 
@@ -20,8 +21,17 @@ class Entry(NamedTuple):
     group: int
     where: slice
 
+    @property
+    def values(self) -> Tensor:
+        """The parameter, or this rank's shard of it."""
+        return local(self.param)
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.values.shape
+
     def view(self, flat: Tensor) -> Tensor:
-        return flat[self.where].view(self.param.shape)
+        return flat[self.where].view(self.shape)
 
 
 class Piece(NamedTuple):
@@ -33,7 +43,7 @@ class Piece(NamedTuple):
 
     def of(self, tensor: Tensor) -> Tensor:
         """Select this piece from a tensor of the parameter's shape."""
-        return tensor if self.rows is None else tensor[self.rows]
+        return local(tensor) if self.rows is None else local(tensor)[self.rows]
 
 
 class Layout:
@@ -71,8 +81,8 @@ class Layout:
             return
         if not param.is_floating_point() or param.layout != torch.strided:
             raise ValueError(f"{name} must be dense and real, but is {param.layout} {param.dtype}")
-        self.entries.append(Entry(param, name, group, slice(self.length, self.length + param.numel())))
-        self.length += param.numel()
+        start, self.length = self.length, self.length + local(param).numel()
+        self.entries.append(Entry(param, name, group, slice(start, self.length)))
 
     def zeros(self, length: int | None = None) -> Tensor:
         return cpu_zeros(self.length if length is None else length, self.dtype).to(self.device)
@@ -92,10 +102,10 @@ class Layout:
         return _TILE if self.device.type == "cpu" else math.inf  # An accelerator prefers few large kernels.
 
     def _pieces(self, entry: Entry) -> Iterator[Piece]:
-        if entry.param.numel() <= self._tile:
+        if entry.values.numel() <= self._tile:
             yield Piece(entry, None, entry.where)
             return
-        height, width = len(entry.param), entry.param[0].numel()
+        height, width = len(entry.values), entry.values[0].numel()
         stride = max(1, _TILE // width)
         for top in range(0, height, stride):
             bottom = min(top + stride, height)
@@ -104,7 +114,8 @@ class Layout:
 
 
 def describe(tensor: Tensor) -> str:
-    return f"shape {tuple(tensor.shape)}, {str(tensor.dtype).removeprefix('torch.')}"
+    shard = f", shard {tensor.device_mesh.get_coordinate()}" if is_sharded(tensor) else ""  # type: ignore[attr-defined]
+    return f"shape {tuple(tensor.shape)}, {str(tensor.dtype).removeprefix('torch.')}{shard}"
 
 
 def absorb(master: Tensor, param: Tensor) -> None:
@@ -117,6 +128,7 @@ def absorb(master: Tensor, param: Tensor) -> None:
 
 def is_finite(*tensors: Tensor) -> bool:
     # Sums are the quickest look, and one result makes an accelerator wait once. But they can overflow.
+    tensors = tuple(map(local, tensors))
     if not tensors or math.isfinite(torch.stack([tensor.sum() for tensor in tensors]).sum()):
         return True
     return all(tensor.isfinite().all() for tensor in tensors)

@@ -8,13 +8,16 @@ from torch import Tensor
 
 from ..constraints.base import Projection, as_set
 from ..constraints.combine import Intersection
+from .bounds import Bounds
 from .layout import Entry, Layout, is_finite
+from .shards import is_sharded
 
 
 class Region(NamedTuple):
     where: slice
     groups: list[int]
     project: Projection
+    bounds: Bounds | None = None
 
 
 def find_regions(layout: Layout, groups: Sequence[dict[str, Any]], constraint: Any) -> list[Region]:
@@ -26,10 +29,17 @@ def find_regions(layout: Layout, groups: Sequence[dict[str, Any]], constraint: A
             regions.append(_region(entries, group["constraint"]))
     if constraint is None:
         return regions
-    whole = _region(layout.entries, constraint)
-    if regions:
-        whole = whole._replace(project=Intersection(whole.project, lambda x: project_all(regions, x)).project)
-    return [whole]
+    _check_shards(layout.entries, constraint)
+    found, ordinary = as_set(constraint)._split()
+    projections = [_region(layout.entries, ordinary).project] if ordinary is not None else []
+    projections += [lambda x: project_all(regions, x)] if regions else []
+    project = Intersection(*projections).project if len(projections) > 1 else next(iter(projections), None)
+    where, members = slice(0, layout.length), sorted({entry.group for entry in layout.entries})
+    if found:
+        bounds = Bounds(found, layout, project)
+        return [Region(where, members, bounds.project, bounds)]
+    assert project is not None
+    return [Region(where, members, project)]
 
 
 def project_all(regions: Sequence[Region], x: Tensor) -> Tensor:
@@ -42,6 +52,8 @@ def project_all(regions: Sequence[Region], x: Tensor) -> Tensor:
 def try_out(regions: Sequence[Region], x: Tensor) -> None:
     """Project once, so that a set of the wrong size, or an empty one, fails before training."""
     try:
+        for bounds in filter(None, (region.bounds for region in regions)):
+            bounds.linearise()
         projected = project_all(regions, x)
     except (RuntimeError, ValueError, IndexError) as error:
         raise ValueError(f"the constraint cannot be applied to the parameters: {error}") from error
@@ -50,6 +62,15 @@ def try_out(regions: Sequence[Region], x: Tensor) -> None:
 
 
 def _region(entries: Sequence[Entry], constraint: Any) -> Region:
-    shapes: list[torch.Size] = [entry.param.shape for entry in entries]
+    _check_shards(entries, constraint)
+    shapes: list[torch.Size] = [entry.shape for entry in entries]
     where = slice(entries[0].where.start, entries[-1].where.stop)
     return Region(where, sorted({entry.group for entry in entries}), as_set(constraint)._bind(shapes))
+
+
+def _check_shards(entries: Sequence[Entry], constraint: Any) -> None:
+    if is_sharded(entries[0].param) and not as_set(constraint)._is_elementwise():
+        raise ValueError(
+            f"{type(constraint).__name__} needs whole tensors, but each rank holds only a shard of the parameters. "
+            "Sharded models take Box with two numbers, LInfBall and NonNegative"
+        )

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from .layout import describe
+from .shards import local, reshard
 
 
 class Shared:
     def __init__(self, model: Any, buffers: Any, groups: Sequence[dict[str, Any]]) -> None:
         self._models = _listed(model, nn.Module, "model must be a module, or a list of them")
         self._buffers = _listed(buffers, Tensor, "buffers must be dense tensors, such as model.buffers()")
+        self.reshard()
         self._optimized = {param for group in groups for param in group["params"]}
         self._trained = {param for param in self._optimized if param.requires_grad}
         self.names = {tensor: name for name, tensor in reversed(list(self._everything()))}
@@ -29,6 +31,10 @@ class Shared:
             raise ValueError("none of the optimizer's parameters is in this model")
         self._described = {name: describe(tensor) for part in self._lasting() for name, tensor in part.items()}
 
+    def reshard(self) -> None:
+        for model in self._models:
+            reshard(model)
+
     def at_start(self) -> dict[str, Tensor]:
         """Return all that is not in the optimizer, by name."""
         return {name: tensor for name, tensor in self._everything() if tensor not in self._optimized}
@@ -44,9 +50,9 @@ class Shared:
                     "agree on it. Register it with persistent=False, or leave model= out"
                 )
         for name, tensor in (buffers | params).items():
-            if tensor.is_floating_point() and tensor.isnan().any():
+            if tensor.is_floating_point() and local(tensor).isnan().any():
                 raise FloatingPointError(f"{name} holds NaN; nothing was sent")
-        return list(buffers.values()), list(params.values())
+        return list(map(local, buffers.values())), list(map(local, params.values()))
 
     def _lasting(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """A buffer outside the state_dict is a cache, which may grow on one rank and not on another."""

@@ -14,6 +14,7 @@ from ..method.rule import Heard, State, StepGains
 from ..support.checks import number
 from .layout import Layout, absorb, is_finite
 from .regions import Region
+from .shards import ShardGroup
 from .tile import Tile
 from .together import parts_of
 from .wrapped import Wrapped
@@ -36,16 +37,17 @@ class Residuals(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any) -> None:
+    def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any, replicas: Any = None) -> None:
         self.layout, self.regions = layout, regions
+        self.bounds = regions[0].bounds if regions else None
+        self.shards = ShardGroup(((entry.name, entry.param) for entry in layout.entries), replicas)
         x, g, h, p = (layout.zeros() for _ in range(4))
         self.state = State(x, g, h, p, layout.zeros() if regions else None)
         runs = list(layout.tiles())
-        scratch = layout.zeros(max(run[-1].where.stop - run[0].where.start for run in runs))
-        work = layout.zeros(len(scratch) if inner is None else None)
+        work, scratch = (layout.zeros(max(run[-1].where.stop - run[0].where.start for run in runs)) for _ in range(2))
         self._tiles = [Tile(run, self.state, work, scratch) for run in runs]
         self._region_states = [self.state.part(region.where) for region in regions]
-        self.wrapped = None if inner is None else Wrapped(inner, layout, x, work)
+        self.wrapped = None if inner is None else Wrapped(inner, layout, x)
         self.gauge = None if self.wrapped is None else self.wrapped.gauge
         self.rings = bool(regions) and self.wrapped is not None and self.wrapped.normalises
         self._sample_every = layout.length // _SAMPLED_VALUES | 1  # Odd, so as not to pick whole columns.
@@ -62,36 +64,45 @@ class Stepper:
     ) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent."""
         rates, wrapped = self._read_rates(groups), self.wrapped
-        squares, samples = [], []
+        squares, samples, handed_over = [], [], []
+        # Parameters that stood ahead of x could leave their set.
+        reach = 0.0 if stride is None or wrapped is None or self.regions else stride.reach(wrapped.gauge)
         self.norm = 0.0
-        for tile in self._tiles:
-            group, near, state = groups[tile.group], tile.select(heard), tile.state
-            error = tile.load(maximize=group.get("maximize", False))
-            if wrapped is not None and (ridge := wrapped.ridge(tile.group)):
-                error = torch.add(error, state.x, alpha=ridge)
-            if stride is not None:
-                every = self._sample_every
-                fed = error[::every] + (0.0 if state.n is None else state.n[::every])
-                samples.append((fed, state.g[::every]))
-            if measure:
-                squares.append(_squared_residuals(state, error, near, gains, tile.scratch))
-            if heard:
-                rule.track(state, error, near, gains, tile.scratch)
-            if state.n is not None:
-                tile.work.add_(state.n)
-            if wrapped is None:
-                self._move(tile, -rates[tile.group], near)
-            elif group.get("maximize"):
-                tile.work.neg_()
-        if wrapped is not None:
-            if stride is not None:
-                wrapped.gauge.observe(*(torch.cat(parts) for parts in zip(*samples, strict=True)))
-            wrapped.step(stride)
-            # Parameters that stood ahead of x could leave their set.
-            reach = 0.0 if stride is None or self.regions else stride.reach(wrapped.gauge)
+        try:
             for tile in self._tiles:
-                tile.load_move(wrapped)
-                self._move(tile, 1.0, tile.select(heard), reach)
+                group, near, state = groups[tile.group], tile.select(heard), tile.state
+                error = tile.load(maximize=group.get("maximize", False))
+                if wrapped is not None and (ridge := wrapped.ridge(tile.group)):
+                    error = torch.add(error, state.x, alpha=ridge)
+                if stride is not None:
+                    every = self._sample_every
+                    fed = error[::every] + (0.0 if state.n is None else state.n[::every])
+                    samples.append((fed, state.g[::every]))
+                if measure:
+                    squares.append(_squared_residuals(state, error, near, gains, tile.scratch))
+                if heard:
+                    rule.track(state, error, near, gains, tile.scratch)
+                if state.n is not None:
+                    tile.work.add_(state.n)
+                tile.mix(near, reach)
+                if wrapped is None:
+                    self._move(tile, -rates[tile.group])
+                    continue
+                if group.get("maximize"):
+                    tile.work.neg_()
+                tile.hand_over(wrapped)
+                handed_over.append(tile)
+            if wrapped is not None:
+                if stride is not None:
+                    wrapped.gauge.observe(*(torch.cat(parts) for parts in zip(*samples, strict=True)))
+                wrapped.step(stride, self._damping)
+                while handed_over:
+                    tile = handed_over.pop()
+                    self._move(tile, None, is_stored=tile.take_back(wrapped))
+        finally:
+            for tile in handed_over:  # After an error, x must not be left holding a gradient.
+                assert wrapped is not None
+                tile.take_back(wrapped)
         if measure:
             self.residuals = Residuals(*(math.sqrt(sum(parts)) for parts in zip(*squares, strict=True)))
         self._project(gains.rho if heard else 0.0)
@@ -99,12 +110,15 @@ class Stepper:
     def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
         self.norm = 0.0
+        if self.bounds is not None:
+            self.bounds.linearise()
         for tile in self._tiles:
             near = tile.select(heard)
             rule.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
             if tile.state.n is not None:
                 tile.work.add_(tile.state.n)
-            self._move(tile, -self.peak_lrs[tile.group], near)
+            tile.mix(near, 0.0)
+            self._move(tile, -self.peak_lrs[tile.group])
         self._project(gains.rho)
 
     def check_gradients(self) -> None:
@@ -132,9 +146,9 @@ class Stepper:
                 )
 
     def check_parameters(self) -> None:
-        for param, name, _, _ in self.layout.entries:
-            if not is_finite(param):
-                raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
+        if not is_finite(*(entry.param for entry in self.layout.entries)):
+            name = next(entry.name for entry in self.layout.entries if not is_finite(entry.param))
+            raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
 
     @contextlib.contextmanager
     def evaluating(self, *, for_good: bool) -> Iterator[None]:
@@ -150,12 +164,12 @@ class Stepper:
     def gather(self) -> None:
         self._stop_looking_ahead()
         for entry in self.layout.entries:
-            absorb(entry.view(self.state.x), entry.param)
+            absorb(entry.view(self.state.x), entry.values)
 
-    def scatter(self) -> None:
+    def scatter(self, x: Tensor | None = None) -> None:
         self._stop_looking_ahead()
         for entry in self.layout.entries:
-            entry.param.copy_(entry.view(self.state.x))
+            entry.values.copy_(entry.view(self.state.x if x is None else x))
 
     def projection_distance(self) -> float:
         """How far the projection moved the last step."""
@@ -166,6 +180,17 @@ class Stepper:
                 if state.n is not None
             )
         )
+
+    def bound_stats(self, ranks: int) -> dict[str, float]:
+        """Return each bound's value, and its multiplier in the problem whose loss is the mean over `ranks`."""
+        if self.bounds is None:
+            return {}
+        scale = ranks * self._references[self.regions[0].groups[0]] or math.inf
+        rows = {"bound": self.bounds.values, "multiplier": self.bounds.multipliers() / scale}
+        names = self.bounds.names
+        return {
+            f"{kind}/{name}": float(value) for kind, row in rows.items() for name, value in zip(names, row, strict=True)
+        }
 
     def _stop_looking_ahead(self) -> None:
         for tile in self._tiles:
@@ -197,10 +222,10 @@ class Stepper:
             for group in region.groups:
                 self._references[group] = max(peaks[member] for member in region.groups) * self._damping
 
-    def _move(self, tile: Tile, length: float, heard: Sequence[Heard], reach: float = 0.0) -> None:
+    def _move(self, tile: Tile, length: float | None, *, is_stored: bool = False) -> None:
         """Move the tile along its `work`. Unless a projection is to come, store it while it is in the cache."""
-        tile.mix(heard, reach)
-        rule.move(tile.state, tile.work, length * self._damping, self._references[tile.group])
+        direction = None if length is None else tile.work
+        rule.move(tile.state, direction, (length or 0.0) * self._damping, self._references[tile.group])
         self.norm = math.hypot(self.norm, math.sqrt(torch.dot(tile.state.x, tile.state.x)))
         if not self.norm < _DIVERGED_NORM:
             self.check_parameters()
@@ -208,7 +233,7 @@ class Stepper:
             raise FloatingPointError(
                 f"training has diverged: the update overflows, and was not sent. {DIVERGENCE_ADVICE}"
             )
-        if not self.regions:
+        if not (self.regions or is_stored):
             tile.store()
 
     def _project(self, rho: rule.Scale) -> None:
@@ -237,7 +262,7 @@ def _squared_residuals(
     state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, gap: Tensor
 ) -> tuple[float, float]:
     """Measure x against the neighbours' mean, and grad f + n against a share that sums to zero over ranks."""
-    torch.add(error, rule.inflow(state.p, heard, gap), alpha=1 / (gains.gamma - 1), out=gap).add_(state.g)
+    torch.add(error, rule.inflow(state.p, heard, gains.rate, gap), alpha=1 / (gains.gamma - 1), out=gap).add_(state.g)
     if state.n is not None:
         gap.add_(state.n)
     stationarity = torch.dot(gap, gap).item()

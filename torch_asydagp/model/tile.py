@@ -13,7 +13,7 @@ _DRIFT_SMOOTHING = 0.6
 
 
 class Tile:
-    """`work` is the tile's own part of a whole vector or, like `scratch`, a short one that tiles share.
+    """`work` and `scratch` are short vectors that tiles share.
 
     The parameters may stand ahead of x, by `reach` times the drift that mixing has lately given it.
     """
@@ -24,8 +24,7 @@ class Tile:
         self.state = state.part(self._where)
         length = len(self.state.x)
         self._is_whole = length == len(state.x)
-        self.work = work[self._where] if len(work) == len(state.x) else work[:length]
-        self.scratch = scratch[:length]
+        self.work, self.scratch = work[:length], scratch[:length]
         self._drift: Tensor | None = None
         self._reach = 0.0
         self._shapes = [piece.of(piece.entry.param).shape for piece in pieces]
@@ -35,7 +34,7 @@ class Tile:
         self._is_batched = len(pieces) > 2 and all(piece.entry.param.dtype == state.x.dtype for piece in pieces)
 
     def select(self, heard: Sequence[Heard]) -> Sequence[Heard]:
-        return heard if self._is_whole else [Heard(a[self._where], b[self._where], w, q) for a, b, w, q in heard]
+        return heard if self._is_whole else [neighbor.part(self._where) for neighbor in heard]
 
     def load(self, *, maximize: bool) -> Tensor:
         """Read the parameters into x, and return `work` set to grad - g."""
@@ -55,15 +54,19 @@ class Tile:
                 torch.sub(gradient, g, out=error)
         return self.work
 
-    def load_move(self, wrapped: Wrapped) -> None:
-        """Set `work` to the move that the wrapped optimizer has just made."""
-        results = [wrapped.result(piece) for piece in self._pieces]
-        if self._is_batched:
-            torch._foreach_copy_(self._works, results)
-            self.work.sub_(self.state.x)
-            return
-        for result, x, move in zip(results, self._xs, self._works, strict=True):
-            torch.sub(result, x, out=move)
+    def hand_over(self, wrapped: Wrapped) -> None:
+        """Put x where the wrapped optimizer will move it, and `work` in its place."""
+        moved = [(piece, x) for piece, x in zip(self._pieces, self._xs, strict=True) if _is_moved(piece, wrapped)]
+        self._shift(self._reach)
+        if moved:
+            torch._foreach_copy_([wrapped.target(piece) for piece, _ in moved], [x for _, x in moved])
+        self.state.x.copy_(self.work)
+
+    def take_back(self, wrapped: Wrapped) -> bool:
+        """Undo `hand_over`, and return whether the parameters hold the result already."""
+        torch._foreach_copy_(self._xs, [wrapped.target(piece) for piece in self._pieces])
+        self._shift(-self._reach)
+        return not any(map(wrapped.stands_in, self._pieces))
 
     def mix(self, heard: Sequence[Heard], reach: float) -> None:
         """Mix x with the neighbours', and set how far ahead `store` is to put the parameters."""
@@ -102,3 +105,7 @@ class Tile:
 def _gradient(piece: Piece) -> Tensor | None:
     param = piece.entry.param
     return piece.of(gradient) if (gradient := param.grad) is not None and param.requires_grad else None
+
+
+def _is_moved(piece: Piece, wrapped: Wrapped) -> bool:
+    return piece.entry.param.requires_grad or wrapped.stands_in(piece)

@@ -10,6 +10,7 @@ from torch import Tensor, optim
 
 from ..method.matching import Gauge, Stride
 from .layout import Layout, Piece
+from .shards import is_sharded, sharded_like
 from .together import parts_of
 from .traits import find_traits
 
@@ -32,29 +33,32 @@ def check_wrappable(inner: optim.Optimizer) -> None:
 
 
 class Wrapped:
-    """`work` holds the gradient to feed. The optimizer leaves its result in `targets`."""
+    """The optimizer moves each `target` in place. Meanwhile x is not needed, and holds the gradient to feed."""
 
-    def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor, work: Tensor) -> None:
+    def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor) -> None:
         self.inner, self.gauge = inner, Gauge()
         self._traits = [find_traits(part, group) for part in parts_of(inner) for group in part.param_groups]
         self.name = "+".join(type(part).__name__ for part in parts_of(inner))
         self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
+        narrow = [entry for entry in layout.entries if entry.param.dtype != layout.dtype]
+        if narrow and is_sharded(narrow[0].param):
+            raise ValueError(
+                f"{narrow[0].name} is sharded and {narrow[0].param.dtype}, which would round small moves away. "
+                "Keep the parameters in float32, and give fully_shard a MixedPrecisionPolicy"
+            )
         # A narrow parameter would round small moves away, so the optimizer is shown a wide stand-in.
-        self._stand_ins = {
-            entry.param: (torch.zeros_like(entry.param, dtype=layout.dtype), entry.view(x))
-            for entry in layout.entries
-            if entry.param.dtype != layout.dtype
-        }
-        self._fed = {entry.param: entry.view(work) for entry in layout.entries}
+        self._stand_ins = {entry.param: entry.param.detach().to(layout.dtype) for entry in narrow}
+        self._fed = {entry.param: sharded_like(entry.param, entry.view(x)) for entry in layout.entries}
+        self._dtype = layout.dtype
         if self._stand_ins and inner.state:
             self.load_state_dict(inner.state_dict())
 
-    def step(self, stride: Stride | None) -> None:
-        for stand_in, master in self._stand_ins.values():
-            stand_in.copy_(master)
-        with self._standing_in(), self._lengthened(stride):
+    def step(self, stride: Stride | None, damping: float = 1.0, *, on_zeros: bool = False) -> None:
+        with self._standing_in(), self._lengthened(stride, damping):
             for param, fed in self._fed.items():
-                if param.requires_grad:
+                if on_zeros and param.requires_grad:
+                    param.grad = torch.zeros_like(param)
+                elif param.requires_grad:
                     # Fused kernels assume that a gradient has its parameter's strides.
                     param.grad = fed if param.is_contiguous() else torch.empty_like(param).copy_(fed)
             self.inner.step()
@@ -62,13 +66,15 @@ class Wrapped:
     def make_state(self) -> None:
         """Have the optimizer create its state, by a step on zeros that the caller has set lr to 0 for."""
         if not self.inner.state:
-            for fed in self._fed.values():
-                fed.zero_()
-            self.step(None)
+            for param, stand_in in self._stand_ins.items():
+                stand_in.copy_(param)
+            self.step(None, on_zeros=True)
 
-    def result(self, piece: Piece) -> Tensor:
-        param = piece.entry.param
-        return piece.of(self._stand_ins[param][0] if self._stand_ins and param in self._stand_ins else param)
+    def target(self, piece: Piece) -> Tensor:
+        return piece.of(self._stand_ins.get(piece.entry.param, piece.entry.param))
+
+    def stands_in(self, piece: Piece) -> bool:
+        return piece.entry.param in self._stand_ins
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         before = self.inner.state, self.inner.param_groups
@@ -90,12 +96,14 @@ class Wrapped:
         return decay + float(group.get("lambd", 0.0))  # ASGD has both.
 
     @contextlib.contextmanager
-    def _lengthened(self, stride: Stride | None) -> Iterator[None]:
+    def _lengthened(self, stride: Stride | None, damping: float) -> Iterator[None]:
         """Scale lr, and not the move: some optimizers keep a second copy of the parameters."""
         groups = self.inner.param_groups
         before = [{key: value for key, value in group.items() if key in ("lr", "weight_decay")} for group in groups]
         try:
             for group, traits in zip(groups, self._traits, strict=True):
+                if damping != 1:
+                    group["lr"] = group["lr"] * damping
                 if stride is not None:
                     on_lr, on_decay = stride.factors(self.gauge, normalises=traits.normalises)
                     group["lr"] = group["lr"] * on_lr
@@ -111,14 +119,20 @@ class Wrapped:
         """Hide the user's gradients and narrow values, and put them back untouched."""
         gradients = [param.grad for param in self._params]
         values = {param: param.data for param in self._stand_ins}
+        grad_dtypes: dict[Any, torch.dtype] = {}
         try:
             for param in self._params:
                 param.grad = None
-            for param, (stand_in, _) in self._stand_ins.items():
+            for param, stand_in in self._stand_ins.items():
                 param.data = stand_in
+            for param in self._fed:
+                if (dtype := getattr(param, "grad_dtype", None)) not in (None, self._dtype):
+                    grad_dtypes[param], param.grad_dtype = dtype, None  # type: ignore[assignment]
             yield
         finally:
             for param, value in values.items():
                 param.grad, param.data = None, value
+            for param, dtype in grad_dtypes.items():
+                param.grad, param.grad_dtype = None, dtype
             for param, gradient in zip(self._params, gradients, strict=True):
                 param.grad = gradient

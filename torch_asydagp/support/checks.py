@@ -39,3 +39,19 @@ def name_ranks(ranks: Iterable[int]) -> str:
     """Return "rank 1" or "ranks 1, 2", for messages."""
     ordered = sorted(ranks)
     return ("rank " if len(ordered) == 1 else "ranks ") + ", ".join(map(str, ordered))
+
+
+def has_shape(value: Any, shape: Any) -> bool:
+    """Check JSON data. A shape is a type, `[item]`, `{str: item}` for any keys, or a dict of the keys it must have.
+
+    Integers must be counts, and `float` admits any number.
+    """
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(has_shape(item, shape[0]) for item in value)
+    if isinstance(shape, dict) and str in shape:
+        return isinstance(value, dict) and all(has_shape(item, shape[str]) for item in value.values())
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(key in value and has_shape(value[key], shape[key]) for key in shape)
+    if type(value) is int:
+        return shape in (int, float) and 0 <= value < 1 << 53
+    return type(value) is shape

@@ -1,5 +1,7 @@
 """Allocating and filling tensors."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,3 +18,13 @@ def overwrite(tensor: Tensor, values: Tensor) -> None:
     """Copy only what differs: a constant buffer may be an expanded view, which refuses any write."""
     if not torch.equal(tensor, values.to(tensor.device)):
         tensor.detach().copy_(values)
+
+
+def written(tensor: Tensor) -> Callable[[], None]:
+    """Return a function with which another thread waits for the work that this one has queued on `tensor`'s device.
+
+    Each thread has a current stream of its own, and one stream does not wait for another.
+    """
+    if tensor.is_cpu:
+        return lambda: None
+    return torch.accelerator.current_stream(tensor.device).record_event().synchronize

@@ -1,41 +1,79 @@
-"""Reading topology files, however an editor or a spreadsheet saved them."""
+"""Reading topology files, however an editor, a spreadsheet or NumPy saved them."""
 
 import codecs
 import os
 import re
 import unicodedata
-from pathlib import Path
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
 
-_RANK = re.compile(r"\+?(\d+)(\.0*)?")
-_NUMBER = re.compile(r"[-+\u2212]?[\d.]+")
+MOST_BYTES = 32 << 20  # The complete graph on 1,024 ranks takes 8 MB.
+
+_NUMBER = re.compile(r"[-+\u2212]?[\d.]+(?:[eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A|(?:REF|VALUE|DIV/0|NUM|NULL)!|NAME\?).*")  # A spreadsheet's error cell is no comment.
 _SOURCES = {"src", "source", "from", "sender"}
 _TARGETS = {"dst", "dest", "destination", "target", "to", "receiver"}
 
 
+class _Line(NamedTuple):
+    number: int
+    text: str
+    fields: list[str]
+    has_attributes: bool  # networkx ends each edge with a dict of them.
+
+
 def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
-    edges: list[tuple[int, int]] = []
-    headings: list[int] = []
-    target_first = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _decode(Path(path).read_bytes())), 1):
-        fields = _fields(line)
-        if not fields:
-            continue
-        ranks = [int(match[1]) for field in fields if (match := _RANK.fullmatch(field))]
-        if len(ranks) == len(fields) == 2:
-            edges.append((ranks[1], ranks[0]) if target_first else (ranks[0], ranks[1]))
-        elif not edges and len(headings) < 3 and _is_heading(fields):
-            headings.append(number)
-            target_first = fields[0].lower() in _TARGETS and fields[-1].lower() in _SOURCES
-        else:
-            raise ValueError(
-                f"{path}, line {number}: expected two ranks, the sender and then the receiver, "
-                f"such as '0 1'; got {line.strip()[:80]!r}"
-            )
-    if not edges:
-        where = f", line {headings[-1]}" if headings else ""
+    lines = list(_lines(path))
+    start = next((at for at, line in enumerate(lines[:3]) if not _is_heading(line.fields)), min(3, len(lines)))
+    headings, rows = lines[:start], lines[start:]
+    if not rows:
+        where = f", line {headings[-1].number}" if headings else ""
         raise ValueError(f"{path}{where}: no edges found; each line needs two ranks, such as '0 1'")
+    named = _named_columns(headings[-1], rows[0]) if headings else None
+    if named is None and _is_matrix(rows):
+        raise ValueError(
+            f"{path} looks like an adjacency matrix, which does not say whether rows or columns send. List the "
+            "edges, or if rows send, pass networkx.DiGraph(numpy.loadtxt(path)) to Topology.from_networkx"
+        )
+    columns, edges = named or (0, 1), []
+    for row in rows:
+        ranks = [_rank(row.fields[at]) if at < len(row.fields) else None for at in columns]
+        # Unless a header says what they are, lines of several lengths could be lists of neighbours.
+        is_ragged = len(row.fields) != len(rows[0].fields) and not (named and len(headings[-1].fields) > 2)
+        if ranks[0] is None or ranks[1] is None or is_ragged:
+            raise ValueError(
+                f"{path}, line {row.number}: expected two ranks, the sender and then the receiver, such as '0 1', "
+                f"and the same columns on every line; got {row.text.strip()[:80]!r}"
+            )
+        edges.append((ranks[0], ranks[1]))
+    if any(row.has_attributes or len(row.fields) > max(columns) + 1 for row in rows):
+        warnings.warn(
+            f"{path}: columns {columns[0] + 1} and {columns[1] + 1} are read as sender and receiver. Weights and "
+            "other columns are ignored, since each rank weighs its neighbours equally",
+            RuntimeWarning,
+            stacklevel=3,
+        )
     return edges
+
+
+def _lines(path: str | os.PathLike[str]) -> Iterator[_Line]:
+    with open(path, "rb") as file:
+        if len(raw := file.read(MOST_BYTES + 1)) > MOST_BYTES:
+            raise ValueError(
+                f"{path} is over {MOST_BYTES >> 20} MiB, the limit for a topology file; see Topology.from_edges"
+            )
+    for number, line in enumerate(re.split(r"\r\n|\r|\n", re.sub(r"[\ufeff\u200b\x1a]", "", _decode(raw))), 1):
+        text, brace, attributes = _COMMENT.sub("", line).strip().partition("{")
+        if brace and not attributes.endswith("}"):
+            text += brace + attributes
+        fields = _fields(text)
+        if len(fields) > 2 and "." not in text and re.search(r"[;\t|]|\d +\d", text):
+            fields = _fields(
+                re.sub(r"(?<=\d),(?=\d)", ".", text)
+            )  # Beside another separator, these are decimal commas.
+        if fields:
+            yield _Line(number, line, fields, attributes not in ("", "}"))
 
 
 def _decode(raw: bytes) -> str:
@@ -51,10 +89,43 @@ def _decode(raw: bytes) -> str:
     return unicodedata.normalize("NFKC", raw.decode(encoding, errors="replace"))
 
 
-def _fields(line: str) -> list[str]:
-    text = _COMMENT.sub("", re.sub(r"[\ufeff\u200b\x1a]", "", line)).strip()
-    text = text.removesuffix("{}")  # networkx ends each edge with its empty attributes.
+def _fields(text: str) -> list[str]:
     return [field for field in re.split(r"""(?:[\s,;|"']|->)+""", text) if field]
+
+
+def _rank(field: str) -> int | None:
+    try:
+        value = float(field) if _NUMBER.fullmatch(field) else -1.0
+    except ValueError:
+        return None
+    return int(value) if value >= 0 and value.is_integer() else None
+
+
+def _named_columns(heading: _Line, first: _Line) -> tuple[int, int] | None:
+    """Return the places of sender and receiver, if a header gives them. pandas puts an unnamed index first."""
+    names = [name.lower() for name in heading.fields]
+    shift = int(len(first.fields) == len(names) + 1 and bool(re.match(r"""(""|'')?[,;\t]""", heading.text)))
+    places = [next((at for at, name in enumerate(names) if name in kind), None) for kind in (_SOURCES, _TARGETS)]
+    if len(first.fields) == 2 and len(names) != 2:  # A title, such as "to and from".
+        return (1, 0) if places == [len(names) - 1, 0] else None
+    if places[0] is not None and places[1] is not None and len(names) + shift >= len(first.fields):
+        return places[0] + shift, places[1] + shift
+    return (1, 2) if shift and len(names) > 1 else None
+
+
+def _is_matrix(rows: list[_Line]) -> bool:
+    """It is about square, with or without labels, and its first two columns make no sound list of edges."""
+    width = len(rows[-1].fields)
+    if width < 3 or not 3 <= len(rows) <= width or len(rows) < width - 1:
+        return False
+    pairs = [tuple(map(_rank, row.fields[:2])) for row in rows]
+    is_sound = len(set(pairs)) == len(pairs) and all(None not in pair and len(set(pair)) == 2 for pair in pairs)
+    is_square = all(len(row.fields) == width for row in rows[1:]) and len(rows[0].fields) >= width - 1
+    return (
+        is_square
+        and (not is_sound or len(rows[0].fields) < width)
+        and all(_NUMBER.fullmatch(row.fields[-1]) for row in rows)
+    )
 
 
 def _is_heading(fields: list[str]) -> bool:

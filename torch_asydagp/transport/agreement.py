@@ -9,11 +9,12 @@ import itertools
 import secrets
 import time
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import networkx as nx
 from torch import Tensor
 
+from .links.link import Link
 from .links.parcel import Parcel
 from .membership.roster import Phase
 from .mesh import Mesh
@@ -31,20 +32,38 @@ class Message(NamedTuple):
 Lead = Generator[Message, Message, Message]  # Yields questions, is sent their answers, returns the verdict.
 
 
-class Agreement:
-    """Every message carries tensors like the first few of `like`. Agreements are matched by their number."""
+class Party(Protocol):
+    """A rank's roles. Every message carries tensors like the first few of `own`."""
 
-    def __init__(
-        self, mesh: Mesh, like: Sequence[Tensor], lead: Callable[[], Lead], answer: Callable[[Message], Message]
-    ) -> None:
-        self._mesh, self._like, self._start_lead, self._answer = mesh, like, lead, answer
-        self._view = ""
+    @property
+    def own(self) -> Sequence[Tensor]: ...
+
+    def lead(self) -> Lead: ...
+
+    def answer(self, question: Message) -> Message: ...
+
+    def add(self, question: Message, total: Message, reply: Message) -> Message:
+        """Return the sum of two answers."""
+
+    def fits(self, kind: str, message: Message, question: Message | None) -> bool:
+        """Return whether a "question", a "reply" to `question` or a "verdict" from a peer is well formed."""
+
+
+class Agreement:
+    """Agreements are matched by their number."""
+
+    def __init__(self, mesh: Mesh, party: Party) -> None:
+        self._mesh, self._party = mesh, party
+        self._view, self._seen = "", -1
         self._parent: int | None = None
         self._children: list[int] = []
         self._lead: Lead | None = None
         self._question: Parcel | None = None
         self._reply: Parcel | None = None
-        self._verdict: Parcel | None = None
+        self._answered: Parcel | None = None  # The last question, whatever the view is now.
+        self._asked: Message | None = None
+        self._verdict: tuple[Message, dict[str, Any]] | None = None  # With its routing.
+        self._packed: dict[bool, Parcel] = {}
 
     def run(self, on_idle: Callable[[], None]) -> Message:
         """Return the verdict, once every rank that it names holds it or is lost."""
@@ -60,7 +79,7 @@ class Agreement:
         with self._mesh.lock:
             for link, kind in itertools.product(self._mesh.links.values(), ("question", "reply", "verdict")):
                 link.parcels.pop(kind, None)
-        return self._open(self._verdict)
+        return self._verdict[0]
 
     @property
     def _number(self) -> int:
@@ -69,8 +88,7 @@ class Agreement:
     def _has_work(self, on_idle: Callable[[], None]) -> bool:
         links = self._mesh.links
         for link in links.values():
-            if "verdict" in link.parcels and link.parcels["verdict"].label["number"] == self._number:
-                self._verdict = link.parcels["verdict"]
+            if (verdict := link.parcels.get("verdict")) is not None and self._accept(link, verdict):
                 return True
         on_idle()
         if (latest := self._mesh.roster.rows["agreeing"].max()) > self._number:
@@ -82,7 +100,8 @@ class Agreement:
         elif self._parent in links:
             question = links[self._parent].parcels.get("question")
             if question is not None and question is not self._question and question.label["view"] == self._view:
-                self._question, self._reply = question, None
+                is_sound = self._is_sound(links[self._parent], question)
+                self._question, self._reply = question if is_sound else None, None
             if self._reply is not None:
                 links[self._parent].offer(self._reply)
         if self._question is None or self._reply is not None:
@@ -93,6 +112,9 @@ class Agreement:
 
     def _follow_view(self) -> None:
         view, rank = self._mesh.view, self._mesh.rank
+        if self._seen == self._mesh.roster.revision:
+            return
+        self._seen = self._mesh.roster.revision
         starts = self._mesh.roster.incarnations()
         key = f"{self._number} {view.id} {sum(starts[member] for member in view.control)}"
         if key != self._view:
@@ -101,52 +123,84 @@ class Agreement:
             self._children = [child for child, parent in parents.items() if parent == rank]
             self._lead = self._question = self._reply = None
 
+    def _accept(self, link: Link, verdict: Parcel) -> bool:
+        label, first = verdict.label, []
+        if label["number"] != self._number:
+            return False
+        if label["is_bare"]:
+            if self._answered is None or self._answered.label["id"] != label["repeats"]:
+                return False
+            first = list(self._open(self._answered).tensors[:1])
+        if self._is_sound(link, verdict, first):
+            self._verdict = self._open(verdict, first), {name: label[name] for name in ("ranks", "number", "repeats")}
+        return self._verdict is not None
+
+    def _is_sound(self, link: Link, parcel: Parcel, first: Sequence[Tensor] = ()) -> bool:
+        kind, like = parcel.label["kind"], self._party.own[len(first) :]
+        question = self._open(self._question) if self._question is not None and kind == "reply" else None
+        is_whole = parcel.label["count"] <= len(like) and parcel.holds(like[: parcel.label["count"]])
+        if is_whole and self._party.fits(kind, self._open(parcel, first), question):
+            return True
+        link.complaint = f"a {kind} in finish() is not of this job's form"
+        del link.parcels[kind]
+        return False
+
     def _replies(self) -> list[Parcel]:
         assert self._question is not None
-        links = self._mesh.links
-        found = (links[child].parcels.get("reply") for child in self._children if child in links)
-        return [reply for reply in found if reply is not None and reply.label["id"] == self._question.label["id"]]
+        links, asked = self._mesh.links, self._question.label["id"]
+        found = [(links[child], links[child].parcels.get("reply")) for child in self._children if child in links]
+        return [reply for link, reply in found if reply and reply.label["id"] == asked and self._is_sound(link, reply)]
 
     def _work(self) -> None:
         if self._question is None:
-            self._lead = self._start_lead()
+            self._lead = self._party.lead()
             self._ask(next(self._lead))
             return
         with self._mesh.lock:
             replies = self._replies()
         if len(replies) < len(self._children):
             return
-        own = self._answer(self._open(self._question))
+        question, self._answered = self._open(self._question), self._question
+        own = self._party.answer(question)
         total = Message({str(self._mesh.rank): own.facts}, own.tensors)
-        for reply in map(self._open, replies):
-            total.facts.update(reply.facts)
-            for into, part in zip(total.tensors, reply.tensors, strict=True):
-                into += part.to(into.device)
+        for reply in replies:
+            total = self._party.add(question, total, self._open(reply))
         if self._lead is None:
             self._reply = _pack("reply", total, id=self._question.label["id"])
             return
         try:
             self._ask(self._lead.send(total))
         except StopIteration as end:
-            self._verdict = _pack("verdict", end.value, ranks=list(map(int, total.facts)), number=self._number)
+            assert self._asked is not None
+            is_repeat = bool(self._asked.tensors) and end.value.tensors[0] is self._asked.tensors[0]
+            repeats = self._question.label["id"] * is_repeat
+            self._verdict = (
+                end.value,
+                {"ranks": list(map(int, total.facts)), "number": self._number, "repeats": repeats},
+            )
 
     def _ask(self, question: Message) -> None:
-        self._question = _pack("question", question, id=secrets.token_hex(8), view=self._view)
+        self._asked, self._question = question, _pack("question", question, id=secrets.token_hex(8), view=self._view)
 
     def _spread(self, flood: bool) -> bool:
         """Pass the verdict down the tree, and to every neighbour if that has not been enough."""
         assert self._verdict is not None
-        mesh = self._mesh
-        members = mesh.view.membership.present.intersection(self._verdict.label["ranks"])
-        rows = mesh.roster.rows
+        mesh, rows, (verdict, routing) = self._mesh, self._mesh.roster.rows, self._verdict
+        members = mesh.view.membership.present.intersection(routing["ranks"])
         lacking = {rank for rank in members if rows["agreed"][rank] < rows["agreeing"][rank] == self._number}
+        # The ranks in the tree have just been asked about the verdict's first tensor, so it is left out.
+        is_bare = bool(routing["repeats"]) and not flood
         for peer in lacking & mesh.links.keys():
             if flood or peer in self._children:
-                mesh.links[peer].offer(self._verdict)
+                if is_bare not in self._packed:
+                    sent = Message(verdict.facts, verdict.tensors[is_bare:])
+                    self._packed[is_bare] = _pack("verdict", sent, is_bare=is_bare, **routing)
+                mesh.links[peer].offer(self._packed[is_bare])
         return not lacking
 
-    def _open(self, parcel: Parcel) -> Message:
-        return Message(parcel.label["facts"], parcel.tensors(self._like[: parcel.label["count"]]))
+    def _open(self, parcel: Parcel, first: Sequence[Tensor] = ()) -> Message:
+        like = self._party.own[len(first) : len(first) + parcel.label["count"]]
+        return Message(parcel.label["facts"], [*first, *parcel.tensors(like)])
 
 
 def come(mesh: Mesh) -> None:
@@ -157,7 +211,7 @@ def come(mesh: Mesh) -> None:
 
 def all_have_come(mesh: Mesh) -> bool:
     numbers = mesh.roster.rows["agreeing"]
-    return bool(numbers[list(mesh.view.control)].min() >= numbers[mesh.rank])
+    return not mesh.view.membership.aside and bool(numbers[list(mesh.view.control)].min() >= numbers[mesh.rank])
 
 
 def _pack(kind: str, message: Message, **routing: Any) -> Parcel:

@@ -1,96 +1,195 @@
-"""Before any link exists, the ranks compare their settings through the store."""
+"""Before any link exists, the ranks find each other and compare their settings through the store.
 
+A card's stage is "arriving" here, then "linking" and "running", and "done" if its job ended with ranks missing.
+Only live cards count, so nothing that an earlier attempt left behind does.
+"""
+
+import contextlib
 import hashlib
 import json
+import os
 import time
+import warnings
 from collections import Counter
-from dataclasses import dataclass
 from typing import Any
 
 import torch.distributed as dist
 
-from ..support.checks import name_ranks
+from ..support.checks import has_shape, name_ranks
+from .links.board import Board, Card, root_of
+from .links.wire import make_device
 
-PROTOCOL = 2
-_LINGER_SECONDS = 5.0
+PROTOCOL = 3
+_LINGER_SECONDS = _STRAY_SECONDS = 5.0
+_GATHER_SECONDS = 1.0  # With min_ranks: for ranks that start together, and to notice a job that is running.
 _meetings: Counter[tuple[str, int, int]] = Counter()
+_born = [time.time()]
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _born.append(time.time()))
 
 
-@dataclass(frozen=True)
 class Meeting:
-    """One optimizer's corner of the store. `incarnation` counts this rank's starts, from 1."""
+    """One optimizer's corner of the store.
 
-    store: dist.Store
-    rank: int
-    size: int
-    incarnation: int
+    Attributes:
+        incarnation: this rank's starts, from 1.
+        founders: after `compare`, the ranks to start with.
+        needed: the fewest of them that will do.
+        is_running: whether the job was running already.
+    """
 
-    @classmethod
-    def open(cls, group: dist.ProcessGroup) -> "Meeting":
+    def __init__(self, group: dist.ProcessGroup, *, restarts_together: bool) -> None:
+        self.rank, self.size, self._restarts_together = group.rank(), group.size(), restarts_together
         # Like collectives, optimizers are matched across ranks by the order in which they are made.
-        key = group.group_name, group.size(), group.rank()
+        key = group.group_name, self.size, self.rank
         _meetings[key] += 1
-        store = dist.PrefixStore(f"torch_asydagp/{_meetings[key]}", group.get_group_store())
-        return cls(store, group.rank(), group.size(), store.add(f"starts/{group.rank()}", 1))
+        self.store = dist.PrefixStore("torch_asydagp", group.get_group_store())
+        self.board = Board(self.rank, _meetings[key])
+        self.incarnation = self.store.add(self.board.key("starts", self.rank), 1)
+        self.founders, self.needed, self.is_running = set(range(self.size)), self.size, False
+        self._others, self._global_ranks = self.founders - {self.rank}, []
+        with contextlib.suppress(KeyError):  # A group that was made by hand has none.
+            self._global_ranks = dist.get_process_group_ranks(group)
+        self._started, self._stuck_since, self._has_warned = time.monotonic(), 0.0, False
 
-    def compare(self, settings: dict[str, str], proposal: Any = None, error: Exception | None = None) -> Any:
-        """Return rank 0's `proposal`. If a rank has an error or other settings, raise on every rank."""
-        settings = {"the protocol version of torch_asydagp": str(PROTOCOL), **settings}
-        text = json.dumps(settings)
-        digest = hashlib.sha256(text.encode()).hexdigest()
-        self.store.set(f"settings/{self.rank}", text)
-        card = {"digest": digest, "proposal": proposal, "error": error and f"{type(error).__name__}: {error}"}
-        key = f"card/{self.rank}"
-        # A restart that went wrong must not replace the card that later restarts are checked against.
-        if not self.store.check([key]) or json.loads(self.store.get(key))["error"]:
-            self.store.set(key, json.dumps(card))
-        patience = self.store.timeout.total_seconds()  # type: ignore[attr-defined]
+    def compare(self, settings: dict[str, str], proposal: list[float], needed: int) -> list[float]:
+        """Wait for `needed` ranks, and return the lowest one's `proposal`. If their settings differ, all raise."""
+        settings = {
+            "the protocol version of torch_asydagp": str(PROTOCOL),
+            "the world size": str(self.size),
+            **settings,
+        }
+        text, board, self.needed = json.dumps(settings), self.board, needed
+        self.store.set(board.key("settings", self.rank), text)
+        board.fields.update(digest=hashlib.sha256(text.encode()).hexdigest(), proposal=proposal)
         try:
-            cards = self._cards(_LINGER_SECONDS if error else patience)
-        except RuntimeError:
-            if error is None:
-                raise
-            raise error from None
-        cards[self.rank] = {**card, "proposal": cards[self.rank]["proposal"]}
-        if error is None and (problem := self._problem(cards, settings)):
-            error = ValueError(problem)
-        if error is not None:
-            self._linger()
-            raise error
-        return cards[0]["proposal"]
+            make_device()
+            cards = self._gather(settings)
+        except (RuntimeError, ValueError) as error:
+            self.fail(error)
+            raise
+        ahead = {rank: card for rank, card in cards.items() if card["stage"] != "arriving"}
+        self.is_running = any(card["stage"] == "running" for card in ahead.values())
+        if self.is_running or needed < self.size:
+            self.founders = {self.rank, *(() if self.is_running else cards)}
+        choices = ahead or {**cards, self.rank: board.fields}
+        board.fields.update(stage="linking", proposal=choices[min(choices)]["proposal"])
+        return board.fields["proposal"]
 
-    def _cards(self, seconds: float) -> list[dict[str, Any]]:
-        keys = [f"card/{rank}" for rank in range(self.size)]
-        deadline = time.monotonic() + seconds
-        while not self.store.check(keys):
-            if time.monotonic() > deadline:
-                late = [rank for rank, key in enumerate(keys) if not self.store.check([key])]
-                raise RuntimeError(f"{name_ranks(late)} did not make an AsyDAGP within {seconds:g} s")
-            time.sleep(0.01)
-        return [json.loads(self.store.get(key)) for key in keys]
-
-    def _problem(self, cards: list[dict[str, Any]], own: dict[str, str]) -> str | None:
-        for rank, card in enumerate(cards):
-            if card["error"]:
-                return f"rank {rank} could not make its AsyDAGP. {card['error']}"
-        for rank, card in enumerate(cards):
-            if card["digest"] != cards[self.rank]["digest"]:
-                other = json.loads(self.store.get(f"settings/{rank}"))
-                for name in {**own, **other}:
-                    if own.get(name) != other.get(name):
-                        return (
-                            f"the ranks disagree on {name}: rank {self.rank} has {own.get(name, 'none')}, "
-                            f"but rank {rank} has {other.get(name, 'none')}"
-                        )
-                return f"rank {self.rank} and rank {rank} disagree on their settings"
-        return None
-
-    def _linger(self) -> None:
+    def fail(self, error: Exception) -> None:
         """Stay until all have read the cause: this process may host the store, or its exit end the job."""
+        told = f"rank {self.rank} could not make its AsyDAGP. {type(error).__name__}: {error}"
+        self.board.fields.setdefault("error", told)
+        self.board.fields.update(stage="arriving", time=time.time(), attempt=_attempt())
         deadline = time.monotonic() + _LINGER_SECONDS
-        try:
-            self.store.add("informed", 1)
-            while self.store.add("informed", 0) < self.size and time.monotonic() < deadline:
-                time.sleep(0.01)
-        except RuntimeError:
-            pass  # The store's host saw the full count and left.
+        with contextlib.suppress(RuntimeError):  # The store's host has left, having seen that all know.
+            while time.monotonic() < deadline:
+                cards = self._look()
+                is_known = len(cards) == len(self._others) and all("error" in card for card in cards.values())
+                if is_known or any(card["stage"] == "running" for card in cards.values()):
+                    return
+
+    def check_errors(self) -> None:
+        """Raise if another rank has failed to start."""
+        self._check_errors(self._current(self.board.read(self.store, self._others)))
+
+    def _gather(self, settings: dict[str, str]) -> dict[int, Card]:
+        patience = self.store.timeout.total_seconds()  # type: ignore[attr-defined]
+        while True:
+            cards, waited = self._look(), time.monotonic() - self._started
+            running = {rank: card for rank, card in cards.items() if card["stage"] == "running" and "error" not in card}
+            for rank, card in (running or cards).items():
+                if card["digest"] and card["digest"] != self.board.fields["digest"]:
+                    raise ValueError(self._difference(settings, rank))
+            self._check_errors(running or cards)
+            if running or len(cards) == len(self._others) or any(card["stage"] == "linking" for card in cards.values()):
+                return running or cards
+            is_stuck = waited > _GATHER_SECONDS / 2 and self._check_for_strays(cards)
+            if len(cards) + 1 >= self.needed and waited > _GATHER_SECONDS and not is_stuck:
+                return cards
+            if waited > patience:
+                raise RuntimeError(
+                    f"{name_ranks(self._others - cards.keys())} did not make an AsyDAGP within {patience:g} s"
+                )
+
+    def _look(self) -> dict[int, Card]:
+        self.board.post(self.store)
+        time.sleep(min(0.2, 0.003 + (time.monotonic() - self._started) / 20))
+        return self._current(self.board.read(self.store, self._others))
+
+    def _current(self, cards: dict[int, Card]) -> dict[int, Card]:
+        return {rank: card for rank, card in cards.items() if self._counts(rank, card)}
+
+    def _counts(self, rank: int, card: Card) -> bool:
+        is_live, own = self.board.is_live(rank), self.board.fields
+        if "error" in card:  # A rank that has failed does not stay, so it is enough to be younger than this process.
+            is_whole = has_shape(card, {"error": str, "time": float, "attempt": str})
+            return is_whole and (is_live or (card["time"] > _born[-1] and card["attempt"] == _attempt()))
+        if not (
+            is_live and card["stage"] in ("arriving", "linking", "running") and has_shape(card, {"proposal": [float]})
+        ):
+            return False
+        return card["digest"] != own["digest"] or len(card["proposal"]) == len(own["proposal"])
+
+    def _check_errors(self, cards: dict[int, Card]) -> None:
+        for card in cards.values():
+            if "error" in card:
+                self.board.fields["error"] = card["error"]
+                raise ValueError(card["error"])
+
+    def _check_for_strays(self, cards: dict[int, Card]) -> bool:
+        """Return whether the missing ranks seem never to come, and raise once that has lasted."""
+        board, missing = self.board, self._others - cards.keys()
+        strays, outcomes, cause = board.strays(self.store, missing), self._outcomes(missing), None
+        if foreign := {rank: trace for rank, trace in strays.items() if trace.realm != board.realm}:
+            complaint = f"{name_ranks(foreign)} came with another ASYDAGP_SECRET than rank {self.rank}, or with none"
+            # Only one side gives up, or a stranger could end a job that is starting.
+            is_outnumbered = (len(foreign), -min(foreign)) > (len(cards) + 1, -min([self.rank, *cards]))
+            if is_outnumbered or any(trace.stage == "running" for trace in foreign.values()):
+                cause = complaint
+            elif not self._has_warned:
+                self._has_warned = True
+                warnings.warn(f"{complaint}. Waiting for a rank with the right one", RuntimeWarning, stacklevel=6)
+        elif not cards and any(trace.number > board.number for trace in strays.values()):
+            cause = f"rank {self.rank} cannot rejoin: the others have finished this AsyDAGP and made their next"
+        elif not cards and "done" in outcomes.values():
+            cause = f"rank {self.rank} cannot rejoin: the job has finished"
+        elif self.size - len(outcomes) < self.needed:
+            cause = f"rank {self.rank} cannot start: {name_ranks(outcomes)} ended for good without making an AsyDAGP"
+        elif not cards and not self._restarts_together:
+            ended = (card for card in board.read(self.store, missing).values() if card["stage"] == "done")
+            if any(has_shape(card, {"without": [int]}) and self.rank in card["without"] for card in ended):
+                cause = f"rank {self.rank} cannot rejoin: the job has finished"
+        self._stuck_since = 0.0 if cause is None else self._stuck_since or time.monotonic()
+        if cause is not None and time.monotonic() - self._stuck_since > _STRAY_SECONDS:
+            raise RuntimeError(cause)
+        return cause is not None
+
+    def _outcomes(self, ranks: set[int]) -> dict[int, str]:
+        """Return those of these ranks that their launcher will not start again."""
+        store = root_of(self.store)
+        keys = {rank: outcome_key(self._global_ranks[rank]) for rank in ranks if self._global_ranks}
+        found = {rank: store.get(key).decode(errors="replace") for rank, key in keys.items() if store.check([key])}
+        return {rank: outcome for rank, outcome in found.items() if outcome != "running"}
+
+    def _difference(self, own: dict[str, str], rank: int) -> str:
+        other: Any = None
+        with contextlib.suppress(ValueError, RecursionError):
+            key = self.board.key("settings", rank)
+            other = self.store.check([key]) and json.loads(self.store.get(key))
+        for name in {**own, **other} if has_shape(other, {str: str}) else ():
+            if own.get(name) != other.get(name):
+                return (
+                    f"the ranks disagree on {name}: rank {self.rank} has {own.get(name, 'none')}, "
+                    f"but rank {rank} has {other.get(name, 'none')}"
+                )
+        return f"rank {self.rank} and rank {rank} disagree on their settings"
+
+
+def outcome_key(rank: int) -> str:
+    """Where a launcher writes that a rank is "running", or is "done" or "failed" for good."""
+    return f"asydagp-run/{Board(0, 0).realm}/outcome/{rank}"
+
+
+def _attempt() -> str:
+    return os.environ.get("TORCHELASTIC_RESTART_COUNT", "")

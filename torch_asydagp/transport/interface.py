@@ -1,31 +1,34 @@
 """The transport as the rest of the package sees it: no lock, inbox or roster row shows."""
 
 import contextlib
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
 from torch import Tensor
 
-from .agreement import Agreement, Lead, Message, all_have_come, come
+from .agreement import Agreement, Message, Party, all_have_come, come
 from .handshake import Meeting
-from .joining import ModelRequest, join
+from .joining import Joining, ModelRequest
 from .links.faults import Faults
 from .links.streams import Format
-from .membership.roster import TALLIES, Phase, Topic
+from .membership.patience import Patience
+from .membership.roster import Phase, Topic
 from .membership.view import View
 from .mesh import Mesh
+
+_STAND_IN_VALUES = 1 << 20
 
 
 class Held(NamedTuple):
     """What a rank holds from one in-neighbour."""
 
     parts: Sequence[Tensor]
-    stamp: list[float] | None  # None before any update.
-    is_new: bool  # Whether an update has come since the last `receive`.
-    was_corrupt: bool  # Whether one has ever been discarded.
+    stamp: Sequence[float] | None  # None before any update.
+    fresh: Sequence[slice]  # What has come since the last `receive`.
+    period: float = 1.0  # The sender's steps for each whole update.
+    was_corrupt: bool = False  # Whether one has ever been discarded.
 
 
 class Transport:
@@ -42,18 +45,16 @@ class Transport:
         model: Sequence[Tensor],
         *,
         faults: Faults | None,
-        lost_after: float,
+        patience: Patience,
     ) -> None:
-        self.rank, self.size, self.lost_after = meeting.rank, meeting.size, lost_after
-        self._stamp_length = format_.stamp_length
-        # Updates carry the tally too, since they come far more often than control frames.
-        format_ = replace(format_, stamp_length=format_.stamp_length + TALLIES * meeting.size)
-        self._mesh = Mesh(meeting, graph, format_, model, faults=faults, lost_after=lost_after)
+        self.rank, self.size, self.lost_after = meeting.rank, meeting.size, patience.lost_after
+        self._meeting = meeting
+        self._mesh = Mesh(meeting, graph, format_, model, faults=faults, patience=patience)
         self._request: ModelRequest | None = None
 
     def join(self, *, share_model: bool) -> bool:
         """Wait for the links and fill `model`. Return whether the job was running already."""
-        return join(self._mesh, share_model=share_model)
+        return Joining(self._mesh, self._meeting, share_model=share_model).run()
 
     def come_to_agree(self, *, for_good: bool) -> None:
         """Say that this rank is about to call `agree`, and with `for_good` that it will take no more steps."""
@@ -65,18 +66,16 @@ class Transport:
         with self._mesh.lock:
             return all_have_come(self._mesh)
 
-    def agree(
-        self,
-        like: Sequence[Tensor],
-        lead: Callable[[], Lead],
-        answer: Callable[[Message], Message],
-        on_idle: Callable[[], None],
-    ) -> Message:
-        """Once all live ranks have come, let one of them `lead`, and return its verdict."""
-        return Agreement(self._mesh, like, lead, answer).run(on_idle)
+    def agree(self, party: Party, on_idle: Callable[[], None]) -> Message:
+        """Once all live ranks have come, let one of them lead, and return its verdict."""
+        return Agreement(self._mesh, party).run(on_idle)
 
     def close(self, phase: Phase) -> None:
         self._mesh.close(phase)
+
+    def close_soon(self, phase: Phase) -> None:
+        """Have the service thread tell the others. Unlike `close`, this is safe in a signal handler."""
+        self._mesh.parting_phase = phase
 
     # Updates
 
@@ -84,17 +83,17 @@ class Transport:
         """Take in all that has arrived."""
         self._mesh.poll()
 
-    def count_news(self, senders: Collection[int]) -> int:
-        """Return how many updates have come since the last `receive`. It is cheap enough to call in a spin."""
+    def news(self) -> dict[int, tuple[bool, float]]:
+        """Return whether each sender's update has come since the last `receive`, and its period. It suits a spin."""
         if self._mesh.has_work():
             self._mesh.poll()
-        return sum(inbox.unread for peer, inbox in self._mesh.inboxes.items() if peer in senders)
+        return {peer: (inbox.fresh[1] > 0, inbox.period) for peer, inbox in self._mesh.inboxes.items()}
 
     @contextlib.contextmanager
-    def receive(self, senders: Sequence[int], stand_in: Callable[[], Sequence[Tensor]]) -> Iterator[list[Held]]:
+    def receive(self, senders: Sequence[int], stand_in: Callable[[slice], Sequence[Tensor]]) -> Iterator[list[Held]]:
         """Show what is held from each sender. Within the block it stands still, and what was sent may change.
 
-        A sender not heard yet is held at `stand_in()`.
+        A sender not heard yet is held at what `stand_in` gives for each stretch.
         """
         try:
             self._mesh.hold()
@@ -106,17 +105,22 @@ class Transport:
 
     def send(self, stamp: Sequence[float], parts: Sequence[Tensor]) -> None:
         """Offer an update to each out-neighbour. `parts` must stay as they are until the next `receive`."""
-        self._mesh.publish([*stamp, *self._mesh.roster.tally.ravel().tolist()], parts)
+        self._mesh.publish(stamp, parts)
 
     def traffic(self) -> dict[str, tuple[int, int]]:
         """Return the updates and bytes so far, by "from_R" and "to_R"."""
         mesh = self._mesh
         with mesh.lock:
             return {
-                f"{way}_{peer}": (stream.messages, stream.messages * mesh.format.packet_bytes)
+                f"{way}_{peer}": (stream.messages, stream.bytes)
                 for way, streams in (("from", mesh.inboxes), ("to", mesh.outboxes))
                 for peer, stream in streams.items()
             }
+
+    @property
+    def complaints(self) -> dict[int, str]:
+        """By peer, what was malformed in something from it. Any change makes a new dict."""
+        return self._mesh.complaints
 
     # The other ranks
 
@@ -124,6 +128,15 @@ class Transport:
     def view(self) -> View:
         """Who is there. A change of membership makes a new one."""
         return self._mesh.view
+
+    @property
+    def revision(self) -> int:
+        """It changes whenever a rank's phase does, or anything that it has told."""
+        return self._mesh.roster.revision
+
+    def was_reset(self, rank: int) -> bool:
+        """Whether this rank is missed because its connections broke, and not for its silence."""
+        return self._mesh.roster.was_reset(rank)
 
     def phases(self) -> list[int]:
         """Return each rank's `Phase`, as last heard."""
@@ -136,16 +149,19 @@ class Transport:
 
     def tally(self) -> list[list[int]]:
         """Return rows of counts, one for each rank, as far as this one knows. They spread, and never fall."""
-        return self._mesh.roster.tally.tolist()
+        return self._mesh.roster.tally.counts.tolist()
+
+    def total(self, row: int) -> int:
+        return self._mesh.roster.tally.totals[row]
 
     def count(self, row: int) -> None:
         """Add one to this rank's own count."""
         with self._mesh.lock:
-            self._mesh.roster.tally[row, self.rank] += 1
+            self._mesh.roster.tally.count(row, self.rank)
 
     def raise_tally(self, counts: Sequence[Sequence[int]]) -> None:
         with self._mesh.lock:
-            self._mesh.roster.raise_tally(np.array(counts))
+            self._mesh.roster.tally.raise_to(np.array(counts))
 
     def tell(self, topic: Topic, value: int) -> None:
         """Let every rank know this one's value, whatever updates are lost. Values arrive in the order told."""
@@ -173,20 +189,25 @@ class Transport:
                 return None
             self._request = self._request or ModelRequest(mesh)
             model = self._request.poll([peer])
-            if model is not None or peer not in mesh.view.membership.present:
+            if model is not None or peer not in mesh.view.membership.active:
                 mesh.roster.left_behind_by = self._request = None
         return None if model is None else model.tensors(mesh.model)
 
-    def _read(self, peer: int, stand_in: Callable[[], Sequence[Tensor]]) -> Held:
+    def _read(self, peer: int, stand_in: Callable[[slice], Sequence[Tensor]]) -> Held:
         if (inbox := self._mesh.inboxes.get(peer)) is None:  # The graph has changed this very moment.
-            return Held([part.clone() for part in stand_in()], None, False, False)
-        if not inbox.filled:
-            for part, value in zip(inbox.parts, stand_in(), strict=True):
-                part.copy_(value)
-            inbox.filled = True
-        is_new, inbox.unread = inbox.unread > 0, 0
-        if inbox.stamp is None:
-            return Held(inbox.parts, None, is_new, inbox.rejected > 0)
-        if is_new:
-            self._mesh.roster.raise_tally(inbox.stamp[self._stamp_length :])
-        return Held(inbox.parts, inbox.stamp[: self._stamp_length].tolist(), is_new, inbox.rejected > 0)
+            return Held([part.clone() for part in stand_in(slice(None))], None, [])
+        length = self._mesh.format.length
+        for start in range(inbox.filled, length, _STAND_IN_VALUES):
+            where = slice(start, start + _STAND_IN_VALUES)
+            for part, value in zip(inbox.parts, stand_in(where), strict=True):
+                part[where] = value
+        (start, count), inbox.fresh, inbox.unread, inbox.filled = inbox.fresh, (0, 0), 0, length
+        start *= count < length
+        fresh = [slice(start, min(length, start + count)), slice(0, start + count - length)]
+        return Held(
+            inbox.parts,
+            inbox.stamp,
+            [each for each in fresh if each.stop > each.start],
+            inbox.period,
+            inbox.rejected > 0,
+        )

@@ -1,12 +1,13 @@
 """Making wires, in the background: the only use of the store after the start.
 
-A rank that lacks links keeps rewriting a beacon in the store, and reads those of the peers it wants. When
-two live beacons want each other, the lower rank opens a call, the higher answers, and gloo's addresses
-travel in the beacons. gloo itself never sees the real store, where its waits could not be cancelled.
+A rank that lacks links keeps rewriting its card, and reads those of the peers it wants. When two live cards want
+each other, the lower rank opens a call, the higher answers, and gloo's addresses travel on the cards. gloo itself
+never sees the real store, where its waits could not be cancelled. Anyone can reach gloo's port, so each end then
+signs a number that the other has drawn.
 """
 
 import contextlib
-import json
+import hmac
 import os
 import secrets
 import socket
@@ -18,30 +19,45 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ...support.checks import has_shape
+from .board import Board, Card, root_of
 from .wire import CONNECT_SECONDS, Wire
 
 _QUICKEST_POLL, _SLOWEST_POLL, _STORE_RETRY_SECONDS = 0.005, 0.2, 1.0
+_DIALLING = {"wants": [int], "calling": [int], "calls": {str: {"token": str, "entries": {str: str}}}}
 
 
 class _Call(dist.Store):
     """One attempt at a wire, and the store that gloo sees while it connects."""
 
-    def __init__(self, token: str, side: int, on_wire: Callable[[Wire], None]) -> None:
+    def __init__(self, token: str, side: int, board: Board, on_end: Callable[[Wire | str], None]) -> None:
         super().__init__()
-        self.token = token
-        self.own: dict[str, str] = {}
+        self.token, self._board = token, board
+        self.own = {f"challenge {side}": secrets.token_hex(16)}
         self.theirs: dict[str, str] = {}
         self.cancelled = False
-        self.thread = threading.Thread(target=self._connect, args=(side, on_wire), daemon=True, name="asydagp-call")
+        self.thread = threading.Thread(target=self._connect, args=(side, on_end), daemon=True, name="asydagp-call")
         self.thread.start()
 
-    def _connect(self, side: int, on_wire: Callable[[Wire], None]) -> None:
+    def _connect(self, side: int, on_end: Callable[[Wire | str], None]) -> None:
         # gloo's I/O thread inherits this. It then no longer preempts a sender that holds a connection's
         # lock, on which it would spin for a whole time slice.
-        with contextlib.suppress(AttributeError, OSError):
+        with contextlib.suppress(OSError):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-        with contextlib.suppress(RuntimeError):  # The dialer tries again.
-            on_wire(Wire(self, side))
+        wire = None
+        try:
+            challenges = self.get("challenge 0").hex() + self.get("challenge 1").hex()
+            seed, *proofs = (self._board.sign(f"{name} {challenges}").encode() for name in ("seed", 0, 1))
+            wire = Wire(self, side, int(seed[:16], 16))
+            if not hmac.compare_digest(wire.swap(proofs[side]), proofs[1 - side]):
+                raise RuntimeError("the other end did not prove that it knows ASYDAGP_SECRET")
+        except (RuntimeError, ValueError, OSError) as error:  # The dialer tries again.
+            if wire is not None:
+                wire.close()
+            if not self.cancelled:
+                on_end(str(error).strip().partition("\n")[0])
+        else:
+            on_end(wire)
 
     def set(self, key: str, value: Any) -> None:
         self.own = {**self.own, key: bytes(value).hex()}
@@ -60,15 +76,18 @@ class _Call(dist.Store):
 
 
 class Dialer:
-    def __init__(self, store: dist.Store, rank: int) -> None:
+    """`failures` holds gloo's reason for each peer whose last call failed."""
+
+    def __init__(self, store: dist.Store, board: Board) -> None:
         self._origin = store  # On the rank that hosts the store, this keeps it up.
         self._store: dist.Store | None = self._connect()
-        self._rank = rank
+        self._board, self._rank = board, board.rank
         self._wanted: frozenset[int] = frozenset()
         self._calls: dict[int, _Call] = {}
         self._retired: list[_Call] = []
         self._made: dict[int, Wire] = {}
-        self._ticks: dict[int, str] = {}
+        self.failures: dict[int, str] = {}
+        self._last_word: Card | None = None
         self._lock = threading.Lock()
         self._wake = threading.Event()
         self._closed = False
@@ -89,8 +108,9 @@ class Dialer:
             self._wanted -= made.keys()
         return made
 
-    def close(self) -> None:
-        self._closed = True
+    def close(self, last_word: Card | None = None) -> None:
+        """`last_word` goes on this rank's card, for those who come too late."""
+        self._last_word, self._closed = last_word, True
         self._wake.set()
         self._thread.join(1.0)  # It can be stuck on a store whose host is cut off.
         calls = [*self._calls.values(), *self._retired]
@@ -118,58 +138,65 @@ class Dialer:
                     self._exchange(self._store)
             except RuntimeError:
                 self._store = None
+                self._board.forget_keys()
             pause = min(pause * 1.2, _SLOWEST_POLL) if self._store is not None else _STORE_RETRY_SECONDS
             if self._wake.wait(pause if busy else None):
                 self._wake.clear()
                 pause = _QUICKEST_POLL
+        if self._last_word is not None and self._store is not None:
+            with contextlib.suppress(RuntimeError):
+                self._board.post(self._store, **self._last_word)
 
     def _calling(self) -> set[int]:
         return {peer for peer, call in self._calls.items() if call.thread.is_alive()}
 
     def _exchange(self, store: dist.Store) -> None:
-        calls = {str(peer): [call.token, call.own] for peer, call in self._calls.items()}
-        beacon = {"wants": sorted(self._wanted), "calling": sorted(self._calling()), "calls": calls}
-        store.set(f"beacon/{self._rank}", json.dumps({"tick": secrets.token_hex(4), **beacon}))
+        calls = {str(peer): {"token": call.token, "entries": call.own} for peer, call in self._calls.items()}
+        self._board.post(store, wants=sorted(self._wanted), calling=sorted(self._calling()), calls=calls)
         self._retired = [call for call in self._retired if call.thread.is_alive()]
-        for peer in self._wanted | self._calling():
-            if not self._closed and store.check([f"beacon/{peer}"]):
-                self._consider(peer, json.loads(store.get(f"beacon/{peer}")))
+        looked_at = time.monotonic()
+        for peer, card in self._board.read(store, self._wanted | self._calling()).items():
+            is_of_this_job = all(card.get(name) == self._board.fields[name] for name in ("digest", "proposal"))
+            if not self._closed and is_of_this_job and has_shape(card, _DIALLING):
+                self._consider(peer, card, self._board.is_live(peer, time.monotonic() - looked_at + 1e-3))
 
-    def _consider(self, peer: int, beacon: dict[str, Any]) -> None:
-        alive = self._ticks.get(peer, beacon["tick"]) != beacon["tick"]
-        self._ticks[peer] = beacon["tick"]
-        token, entries = beacon["calls"].get(str(self._rank), (None, {}))
-        call = self._calls.get(peer)
+    def _consider(self, peer: int, card: Card, is_live: bool) -> None:
+        theirs = card["calls"].get(str(self._rank), {"token": "", "entries": {}})
+        token, call = theirs["token"], self._calls.get(peer)
         calling = call is not None and call.thread.is_alive()
         with self._lock:
             needed = peer in self._wanted and peer not in self._made and not self._closed
-        if alive and needed and self._rank in beacon["wants"]:
-            if self._rank < peer and not calling:
+        if is_live and needed and self._rank in card["wants"]:
+            # A peer that has been restarted may have answered this call in its last life.
+            if self._rank < peer and (not calling or (call is not None and call.theirs and call.token != token)):
                 call = self._start(peer, secrets.token_hex(8))
-            elif self._rank > peer and self._rank in beacon["calling"] and (call is None or call.token != token):
+            elif self._rank > peer and self._rank in card["calling"] and (call is None or call.token != token):
                 call = self._start(peer, token)
         if call is not None and call.token == token:
-            call.theirs = entries
+            call.theirs = theirs["entries"]
 
     def _start(self, peer: int, token: str) -> _Call:
-        def on_wire(wire: Wire) -> None:
+        def on_end(outcome: Wire | str) -> None:
+            if isinstance(outcome, str):
+                self.failures = {**self.failures, peer: outcome}
+                return
             with self._lock:
-                replaced, self._made[peer] = self._made.get(peer), wire
+                replaced, self._made[peer] = self._made.get(peer), outcome
+                self.failures = {other: reason for other, reason in self.failures.items() if other != peer}
             if replaced is not None:
                 replaced.close()
 
         if (previous := self._calls.get(peer)) is not None:
             previous.cancelled = True
             self._retired.append(previous)
-        self._calls[peer] = _Call(token, int(self._rank > peer), on_wire)
+        self._calls[peer] = _Call(token, int(self._rank > peer), self._board, on_end)
         self._wake.set()
         return self._calls[peer]
 
 
 def _answers(store: dist.Store) -> bool:
     """Probe quietly: torch's own client would retry a dead store for minutes, and log each time."""
-    while isinstance(store, dist.PrefixStore):
-        store = store.underlying_store
+    store = root_of(store)
     try:
         if isinstance(store, dist.TCPStore):
             socket.create_connection((store.host, store.port), _STORE_RETRY_SECONDS).close()

@@ -1,88 +1,210 @@
-"""The reliable traffic on a wire: control frames, acknowledgements and parcels.
+"""All traffic on a wire: control frames, and in bulk, the fragments of updates and parcels.
 
-A frame is five int64 (the packets taken on each channel, then the two sizes of a parcel that follows, or
-zeros) and the sender's gossip. Frames go both ways, whichever way updates do, and `Faults` spares them.
+A frame holds the packets taken on each channel, the epoch of updates that its sender listens for, whether it is a
+goodbye, and gossip. Frames go both ways, whichever way updates do, and `Faults` spares them. A bulk packet holds its
+kind, whether to acknowledge it at once, brief gossip, and a fragment.
 """
 
+import itertools
 import struct
-from collections import deque
-from typing import Protocol
+import time
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-from .parcel import Parcel
-from .wire import CHANNELS, CONTROL, PARCEL, Packet, Wire
+from .packets import MalformedError, Packet, require
+from .parcel import PIECE, Assembler, Parcel
+from .streams import Inbox, Outbox
+from .throttle import Throttle
+from .wire import BULK, CHANNELS, CONTROL, Wire
 
-_HEADER = struct.Struct("<5q")
+_FRAME, _PREFIX = struct.Struct("<2qI?3x"), struct.Struct("<B?6x")
+_UPDATE, _PARCEL = range(2)
 _FRAME_WINDOW = 6
+_LEAST_FRAGMENT, _BULK_BYTES, _MOST_SLOTS = 64 << 10, 8 << 20, 32
 
 
 class Gossip(Protocol):
-    """What every frame carries for the layer above, in a fixed number of bytes."""
+    """What one link carries for the layer above. The readers raise ValueError on what is malformed."""
 
-    @property
-    def nbytes(self) -> int: ...
+    brief_size: int  # A multiple of 8.
+    most_size: int
 
-    def dump(self) -> bytes: ...
+    def has_news(self) -> bool: ...
 
-    def merge(self, dumped: memoryview, peer: int) -> None: ...
+    def is_urgent(self) -> bool: ...
+
+    def write(self) -> bytes: ...
+
+    def read(self, written: memoryview) -> None: ...
+
+    def write_brief(self) -> bytes: ...
+
+    def read_brief(self, written: memoryview) -> None: ...
+
+
+class Bounds(NamedTuple):
+    """The most bytes in a fragment of an update, in a parcel's tensors, and in its label."""
+
+    fragment: int
+    tensors: int
+    label: int
 
 
 class Link:
-    def __init__(self, wire: Wire, gossip: Gossip, peer: int) -> None:
-        self.wire = wire
+    """One wire's traffic.
+
+    Attributes:
+        parcels: the last one received of each kind.
+        complaint: what was wrong with something that the peer sent. The link is then of no more use.
+        is_leaving: whether the peer has said that it closes the link.
+    """
+
+    def __init__(self, wire: Wire, gossip: Gossip, bounds: Bounds) -> None:
+        self.wire, self._gossip = wire, gossip
         self.silence = 0.0
-        self.parcels: dict[str, Parcel] = {}  # The last one received of each kind.
-        self._gossip, self._peer = gossip, peer
-        self._frame_size = _HEADER.size + gossip.nbytes
+        self.parcels: dict[str, Parcel] = {}
+        self.complaint: str | None = None
+        self.is_leaving = self._owes_answer = False
+        self._start = _PREFIX.size + gossip.brief_size
+        self._capacity = self._start + max(_LEAST_FRAGMENT, bounds.fragment)
+        slots = max(4, min(_MOST_SLOTS, round(_BULK_BYTES / self._capacity)))
+        self._throttle, self._assembler = Throttle(slots), Assembler(bounds.tensors, bounds.label)
+        self._packets = [Packet(self._capacity) for _ in range(slots)]
+        self._frames: list[Packet] = []
+        self._inbox: Inbox | None = None
+        self._outbox: Outbox | None = None
+        self._epochs, self._asked_epoch = itertools.count(1), 0
         self._reported = list(wire.received)
-        self._expected: deque[Parcel] = deque()
         self._offered: dict[str, int] = {}
+        self._unsent: dict[str, tuple[Parcel, int]] = {}
         for _ in range(_FRAME_WINDOW):
-            wire.post(CONTROL, Packet(self._frame_size))
+            wire.post(CONTROL, Packet(_FRAME.size + gossip.most_size))
+        for _ in range(slots):
+            wire.post(BULK, Packet(self._capacity))
         self.greet()
 
-    def poll(self) -> None:
-        """Take what has arrived, and acknowledge parcels, and those updates that ask for it."""
-        wire = self.wire
-        while (frame := wire.take(CONTROL)) is not None:
-            self._read(frame)
-            wire.post(CONTROL, frame)
-        while self._expected and wire.take(PARCEL) is not None:
-            parcel = self._expected.popleft()
-            parcel.read_label()
-            self.parcels[parcel.label["kind"]] = parcel
-            self.wire.owes_answer = True
-        if wire.owes_answer:
-            self.greet()
+    @property
+    def is_open(self) -> bool:
+        return not (self.wire.broken or self.complaint or self.is_leaving)
 
-    def greet(self, *, insist: bool = False) -> None:
+    def attach(self, inbox: Inbox | None, outbox: Outbox | None) -> None:
+        if outbox is not None and outbox is not self._outbox:
+            outbox.begin(self._asked_epoch)
+        if inbox is not None and inbox is not self._inbox:
+            inbox.epoch = 0
+        self._owes_answer |= inbox is not self._inbox
+        self._inbox, self._outbox = inbox, outbox
+
+    def poll(self, may_absorb: Callable[[], bool]) -> int:
+        """Take what has arrived, and return the number of bulk packets among it. `answer` should follow."""
+        wire, taken = self.wire, 0
+        try:
+            while not self.complaint and (packet := wire.take(CONTROL)) is not None:
+                self._read_frame(packet)
+                wire.post(CONTROL, packet)
+            while not self.complaint and taken < len(self._packets) and may_absorb() and (packet := wire.take(BULK)):
+                taken += 1
+                self._read_bulk(packet)
+                wire.post(BULK, packet)
+        except ValueError as error:
+            self.complaint = str(error)
+        return taken
+
+    def answer(self) -> None:
+        """Send what is owed: acknowledgements, and news."""
+        if self._owes_answer or (self._inbox is not None and not self._inbox.epoch):
+            self.greet()
+        while self.is_open and self._gossip.has_news() and self.greet():
+            pass
+
+    def greet(self, *, insist: bool = False, goodbye: bool = False) -> bool:
         """Send a frame, now or once the window allows, so that little piles up for a silent peer."""
+        wire, inbox = self.wire, self._inbox
         # A frame that acknowledges others always goes, or two full windows would wait for each other.
-        answers = self.wire.received[CONTROL] > self._reported[CONTROL]
-        self.wire.owes_answer = not (insist or answers or self.wire.in_flight(CONTROL) < _FRAME_WINDOW)
-        if not self.wire.owes_answer:
-            self._send_frame(0, 0)
+        answers = wire.received[CONTROL] > self._reported[CONTROL]
+        self._owes_answer = not (
+            insist or answers or wire.in_flight(CONTROL) < _FRAME_WINDOW or self._gossip.is_urgent()
+        )
+        if self._owes_answer:
+            return False
+        if inbox is not None and not inbox.epoch:
+            inbox.begin(next(self._epochs))
+        self._reported = list(wire.received)
+        contents = _FRAME.pack(*self._reported, 0 if inbox is None else inbox.epoch, goodbye) + self._gossip.write()
+        is_free = len(self._frames) > wire.in_flight(CONTROL)
+        self._frames.append(frame := self._frames.pop(0) if is_free else Packet(_FRAME.size + self._gossip.most_size))
+        frame.raw[: len(contents)] = contents
+        wire.send(CONTROL, frame, len(contents))
+        return True
+
+    def say_goodbye(self) -> None:
+        """Send all the news, and then that the break to come is no crash."""
+        while self._gossip.has_news():
+            self.greet(insist=True)
+        self.greet(insist=True, goodbye=True)
 
     def offer(self, parcel: Parcel) -> None:
         """Send the parcel unless this link has carried it already. A link made again carries it again."""
         kind = parcel.label["kind"]
         if self._offered.get(kind) != parcel.serial:
-            self._offered[kind] = parcel.serial
-            self._send_frame(*parcel.sizes)
-            self.wire.send(PARCEL, parcel.packet)
+            self._offered[kind], self._unsent[kind] = parcel.serial, (parcel, 0)
+            while self._unsent and self.send_next(updates=False):
+                pass
 
-    def _send_frame(self, tensor_bytes: int, label_bytes: int) -> None:
-        frame = Packet(self._frame_size)
-        self._reported = list(self.wire.received)
-        frame.raw[:-1] = _HEADER.pack(*self._reported, tensor_bytes, label_bytes) + self._gossip.dump()
-        self.wire.send(CONTROL, frame)
+    def has_unsent(self) -> bool:
+        return self.is_open and (bool(self._unsent) or (self._outbox is not None and self._outbox.is_due()))
 
-    def _read(self, frame: Packet) -> None:
-        *taken, tensor_bytes, label_bytes = _HEADER.unpack_from(frame.raw)
+    def is_busy(self) -> bool:
+        """Whether a fragment waits for room, or more of one update or parcel is to come."""
+        return self.has_unsent() or self._assembler.is_begun or (self._inbox is not None and self._inbox.expects_more)
+
+    def send_next(self, *, updates: bool) -> bool:
+        """Send one fragment, if there is one and the link has room. Parcels go first."""
+        outbox = self._outbox if updates else None
+        if not (self.is_open and (self._unsent or (outbox and outbox.is_due())) and (room := self._throttle.room())):
+            return False
+        packet = self._packets[self.wire.sent(BULK) % len(self._packets)]
+        kind = _UPDATE if outbox and not self._unsent else _PARCEL
+        size = (
+            outbox.write(packet, self._start, room) if outbox and kind == _UPDATE else self._write_piece(packet, room)
+        )
+        asks = self._throttle.send(size, time.monotonic(), is_last=kind == _PARCEL and not self._unsent)
+        packet.raw[: self._start] = _PREFIX.pack(kind, asks) + self._gossip.write_brief()
+        self.wire.send(BULK, packet, size)
+        return True
+
+    def _write_piece(self, packet: Packet, room: int) -> int:
+        kind, (parcel, offset) = next(iter(self._unsent.items()))
+        start = self._start + PIECE.size
+        piece = parcel.raw[offset : offset + min(room, self._capacity - start)]
+        PIECE.pack_into(packet.raw, self._start, *parcel.sizes, offset)
+        packet.raw[start : start + len(piece)] = piece
+        self._unsent[kind] = parcel, offset + len(piece)
+        if offset + len(piece) == len(parcel.raw):
+            del self._unsent[kind]
+        return start + len(piece)
+
+    def _read_frame(self, frame: Packet) -> None:
+        require(frame.size >= _FRAME.size, "a frame has no header")
+        *taken, epoch, goodbye = _FRAME.unpack_from(frame.raw)
         for channel in CHANNELS:
             self.wire.acknowledge(channel, taken[channel])
-        if label_bytes:
-            self._expected.append(Parcel(tensor_bytes, label_bytes))
-            self.wire.post(PARCEL, self._expected[-1].packet)
-        self.silence = 0.0
-        self._gossip.merge(frame.raw[_HEADER.size : -1], self._peer)
-        self.wire.owes_answer |= self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2
+        self._throttle.acknowledge(self.wire.in_flight(BULK), time.monotonic())
+        self._gossip.read(frame.raw[_FRAME.size : frame.size])
+        if epoch != self._asked_epoch and self._outbox is not None:
+            self._outbox.begin(epoch)
+        self._asked_epoch, self.silence, self.is_leaving = epoch, 0.0, self.is_leaving or goodbye
+        self._owes_answer |= goodbye or self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2
+
+    def _read_bulk(self, packet: Packet) -> None:
+        require(packet.size >= self._start, "a packet has no header")
+        kind, asks = _PREFIX.unpack_from(packet.raw)
+        self._gossip.read_brief(packet.raw[_PREFIX.size : self._start])
+        if kind == _PARCEL:
+            if (parcel := self._assembler.add(packet.raw[self._start : packet.size])) is not None:
+                self.parcels[parcel.label["kind"]] = parcel
+        elif kind != _UPDATE:
+            raise MalformedError("a packet of no known kind")
+        elif self._inbox is not None:
+            self._inbox.absorb(packet, self._start)
+        self.silence, self._owes_answer = 0.0, self._owes_answer or asks

@@ -1,198 +1,225 @@
 """The two ends of an edge's stream of updates.
 
-An update is two int64 (sequence, and whether to acknowledge it at once), a stamp of float64, and two vectors.
-A sender has a fixed number of packets, and while none is free each update replaces the last, so memory is bounded
-however far ranks drift apart.
+A sender sweeps over its two vectors again and again, a fragment at a time, and reads each fragment only when the
+link has room for it. So nothing queues, what arrives is young however slow the link, and no update is ever copied
+whole. A receiver writes each fragment into the vectors that it holds. A small update is one fragment.
 
-With `compress`, a packet holds the bfloat16 difference from what the stream has conveyed so far. Each packet
-makes up for the rounding of the last, so the error shrinks with the steps. Updates are lost only before they
-are coded, and a new wire starts both ends from zero.
+When compressed, a fragment holds the difference from what the stream has conveyed so far. Each makes up for the
+rounding of the last, so the error shrinks with the steps. A receiver that cannot go on from what it holds asks for
+a new epoch, whose first sweep holds the values themselves.
 """
 
 import math
 import struct
-import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...support.memory import cpu_zeros
+from .codecs import BLOCK, coded_size, decode, encode
 from .faults import Faults, FaultyPath, Update
-from .wire import UPDATE, Packet, Wire
+from .packets import Packet, require
 
-_HEADER = struct.Struct("<2q")
-_CACHE_LINE = 64
-_WINDOW_BYTES, _WIDEST_WINDOW = 2 << 20, 32
-# How long the packet behind an acknowledged one has waited tells a quick link from one that queues.
-_QUICK_SECONDS, _QUEUED_SECONDS = 0.003, 0.01
+_MOST_VALUES = 1 << 17  # In a fragment: its coding stays in the cache.
+_WORTH_A_PACKET = 16 << 10  # The fewest bytes that `send_every` cuts an update into.
+_LONGEST_PERIOD = 1e6
 
 
 @dataclass(frozen=True)
 class Format:
+    """`bits` is None for the values as they are. `every` is the steps for each sweep, where the link allows."""
+
     length: int
     dtype: torch.dtype
     mean: bool = False
-    compress: bool = False
+    bits: int | None = None
+    every: int = 1
     stamp_length: int = 1
 
     @cached_property
-    def body_start(self) -> int:
-        return -(-(_HEADER.size + 8 * self.stamp_length) // _CACHE_LINE) * _CACHE_LINE
+    def header(self) -> struct.Struct:
+        """Epoch, period, sequence, start, count, whether this is the first sweep, each part's bits, and the stamp."""
+        return struct.Struct(f"<IfqqI?BBx{self.stamp_length}d")
 
     @cached_property
-    def packet_bytes(self) -> int:
-        return self.body_start + 2 * self.length * (2 if self.compress else self.dtype.itemsize)
+    def largest_fragment(self) -> int:
+        return self.header.size + 2 * coded_size(min(self.length, _MOST_VALUES), max(self.widths(True)))
 
-    @cached_property
-    def window(self) -> int:
-        return max(1, min(_WIDEST_WINDOW, _WINDOW_BYTES // self.packet_bytes))
+    def widths(self, is_first_sweep: bool) -> tuple[int, int]:
+        """Return each part's bits. A few would be too coarse for a whole model."""
+        bits = self.bits or 8 * self.dtype.itemsize
+        return max(bits, 16 * is_first_sweep), bits
 
-    def zeros(self) -> Tensor:
-        return cpu_zeros(2 * self.length, self.dtype).view(2, -1)
-
-
-class _UpdatePacket(Packet):
-    def __init__(self, format_: Format) -> None:
-        super().__init__(format_.packet_bytes)
-        self.stamp = np.frombuffer(self.raw, np.float64, format_.stamp_length, _HEADER.size)
-        self.flat = self.bytes[format_.body_start : -1].view(torch.bfloat16 if format_.compress else format_.dtype)
-        self.body = self.flat.view(2, -1)
-        self.parts = self.body.unbind()
-        self.sent_at = 0.0
+    def zeros(self) -> Sequence[Tensor]:
+        return cpu_zeros(2 * self.length, self.dtype).view(2, -1).unbind()
 
 
 class Inbox:
-    """What a rank holds from one in-neighbour. It outlives the wire, so a broken link changes no value."""
+    """What a rank holds from one in-neighbour. It outlives the link, so a broken one changes no value.
+
+    Attributes:
+        filled: the values from the start that are in force. The others await a stand-in.
+        fresh: the start and the length of what has come since the last read, wrapping round at the end.
+        unread: the sweeps that have ended since the last read.
+        period: the sender's steps for each sweep.
+    """
 
     def __init__(self, format_: Format) -> None:
         self._format = format_
-        self._wire: Wire | None = None
-        self._conveyed = format_.zeros() if format_.compress else None
-        # The plain stream needs no copy: the packet that came last is what the rank holds.
-        self._held = None if format_.mean or format_.compress else _UpdatePacket(format_)
-        self.parts = format_.zeros().unbind() if self._held is None else self._held.parts
-        self._sequence = 0
-        self._deaf_until = 0.0
-        self.filled = False
-        self.stamp: np.ndarray | None = None
-        self.unread = self.messages = self.rejected = 0
+        self.parts = format_.zeros()
+        self._conveyed = format_.zeros() if format_.mean and format_.bits else self.parts
+        self.epoch, self._next, self._is_based, self._sequence = 0, 0, False, 0
+        self.stamp: Sequence[float] | None = None
+        self.fresh, self.period = (0, 0), 1.0
+        self.filled = self.unread = self.messages = self.bytes = self.rejected = 0
 
-    def attach(self, wire: Wire) -> None:
-        if wire is self._wire:
+    @property
+    def expects_more(self) -> bool:
+        """Whether a fragment may come at any moment, and a sender be waiting for its acknowledgement."""
+        return self._format.length > _MOST_VALUES or (bool(self._next) and self._format.every == 1)
+
+    def begin(self, epoch: int) -> None:
+        self.epoch, self._next, self._is_based, self._sequence, self.fresh = epoch, 0, False, 0, (0, 0)
+
+    def absorb(self, packet: Packet, at: int) -> None:
+        """Take in the fragment that starts at byte `at`. If the stream cannot go on, `epoch` becomes 0."""
+        format_ = self._format
+        require(packet.size >= at + format_.header.size, "an update has no header")
+        epoch, period, sequence, start, count, is_first, *rest = format_.header.unpack_from(packet.raw, at)
+        if epoch != self.epoch or not epoch:
             return
-        self._wire, self._sequence = wire, 0
-        if self._conveyed is not None:
-            self._conveyed.zero_()
-        for _ in range(self._format.window):
-            wire.post(UPDATE, _UpdatePacket(self._format))
+        widths, stamp, where = rest[:2], rest[2:], slice(start, start + count)
+        if is_first and not start:
+            self._next, self._is_based = 0, False
+        require(start == self._next and 0 < count <= format_.length - start, "an update's fragment is out of place")
+        require(is_first != self._is_based, "an update's fragment is out of turn")
+        require({*widths} <= {0, *format_.widths(is_first)}, "an update is in another number of bits")
+        require(
+            1 <= period <= _LONGEST_PERIOD and all(abs(each) < 1e15 for each in stamp), "an update's stamp is false"
+        )
+        middle = (first := at + format_.header.size) + coded_size(count, widths[0])
+        require(packet.size == middle + coded_size(count, widths[1]), "an update is not of the size that it states")
+        coded = packet.tensor(first, middle), packet.tensor(middle, packet.size)
+        parts = [
+            decode(raw, count, bits, format_.dtype) if bits else self.parts[0].new_zeros(count)
+            for raw, bits in zip(coded, widths, strict=True)
+        ]
+        self.bytes += packet.size
+        if not math.isfinite(sum(part.sum().item() for part in parts)):
+            self.rejected, self.epoch = self.rejected + 1, 0
+            return
+        self._next = where.stop % format_.length
+        self._is_based |= not self._next
+        self.messages += not self._next
+        if sequence >= self._sequence:
+            self._sequence, self.stamp, self.period = sequence, stamp, period
+        elif not (format_.mean or format_.bits):
+            return  # It was overtaken.
+        self._store(parts, where, not is_first)
+        self.filled = max(self.filled, where.stop)
+        self.fresh = self.fresh[0] if self.fresh[1] else start, min(format_.length, self.fresh[1] + count)
+        self.unread += not self._next
 
-    def disregard(self, seconds: float) -> None:
-        """Forget what is held, and whatever comes in the next `seconds`."""
-        self.filled, self.unread, self._deaf_until = False, 0, time.monotonic() + seconds
-
-    def has_mail(self) -> bool:
-        return self._wire is not None and self._wire.has_arrived(UPDATE)
-
-    def poll(self) -> None:
-        while self._wire is not None and (packet := self._wire.take(UPDATE)) is not None:
-            assert isinstance(packet, _UpdatePacket)
-            self.messages += 1
-            self._wire.owes_answer |= bool(_HEADER.unpack_from(packet.raw)[1])
-            self._wire.post(UPDATE, self._absorb(packet))
-
-    def _absorb(self, packet: _UpdatePacket) -> _UpdatePacket:
-        """Take in the packet's update, and return a packet that is free to be filled."""
-        if not math.isfinite(packet.flat.sum().item() + packet.stamp.sum()):
-            self.rejected += 1
-            if self._conveyed is not None and self._wire is not None:
-                self._wire.broken = True  # The two ends no longer agree on what was conveyed.
-            return packet
-        sequence, _ = _HEADER.unpack_from(packet.raw)
-        parts = packet.parts if self._conveyed is None else self._conveyed.add_(packet.body).unbind()
-        if time.monotonic() < self._deaf_until:
-            return packet
-        if sequence > self._sequence:
-            self._sequence, self.stamp = sequence, packet.stamp.copy()
-        elif not self._format.mean:
-            return packet
-        self.filled = True
-        self.unread += 1
-        if self._held is not None:
-            self.parts, self._held, packet = parts, packet, self._held
-        elif self._format.mean and self.unread > 1:
-            torch._foreach_lerp_(self.parts, parts, 1 / self.unread)
-        else:
-            torch._foreach_copy_(self.parts, parts)
-        return packet
+    def _store(self, parts: Sequence[Tensor], where: slice, is_difference: bool) -> None:
+        for held, conveyed, part in zip(self.parts, self._conveyed, parts, strict=True):
+            if self._format.bits:
+                part = conveyed[where].add_(part) if is_difference else conveyed[where].copy_(part)
+            if self._format.mean and self.unread:
+                held[where].lerp_(part, 1 / (self.unread + 1))
+            elif self._format.mean or not self._format.bits:
+                held[where].copy_(part)
 
 
 class Outbox:
-    def __init__(self, format_: Format, faults: Faults | None, src: int, dst: int) -> None:
-        self._window = format_.window
-        self._wire: Wire | None = None
-        self._packets = [_UpdatePacket(format_) for _ in range(format_.window)]
-        self._conveyed = format_.zeros() if format_.compress else None
-        self._path = None if faults is None else FaultyPath(faults, src, dst, format_.packet_bytes)
-        # Injected delays release updates in bursts, and must not be lengthened by holding these back.
-        self._least_limit = self._window if faults is not None and faults.delay else min(2, self._window)
-        self._limit = self._least_limit
-        self._acknowledged = self._unasked = self._draining_until = 0
-        self.unsent: Update | None = None
-        self.messages = 0
+    """Each step earns the right to send 1 / `every` of the values. `phase`, under 1, is a head start."""
 
-    def attach(self, wire: Wire) -> None:
-        if wire is self._wire:
-            return
-        self._wire, self._draining_until = wire, 0
-        if self._conveyed is not None:
-            self._conveyed.zero_()
+    def __init__(self, format_: Format, faults: Faults | None, src: int, dst: int, phase: float = 0.0) -> None:
+        self._format, self._phase = format_, phase
+        self._conveyed = format_.zeros() if format_.bits else None
+        self._path = (
+            None if faults is None else FaultyPath(faults, src, dst, 2 * format_.length * format_.dtype.itemsize)
+        )
+        self._is_delayed = faults is not None and bool(faults.delay)
+        self._least = max(BLOCK, 8 * _WORTH_A_PACKET // sum(format_.widths(False)))
+        self._source: Update | None = None
+        self._credit, self._period = 0.0, float(format_.every)
+        self._is_based = False
+        self.epoch = self._next = self._steps = self._sequence = self.messages = self.bytes = 0
+
+    def begin(self, epoch: int) -> None:
+        """Start afresh, as the receiver has asked. At 0 it is not listening."""
+        self.epoch, self._next, self._is_based, self._steps = epoch, 0, False, 0
+        self._credit = self._format.length * (self._source is not None)
 
     def offer(self, update: Update) -> None:
-        """Make this the update to send next, in place of any other. Its vectors are read by `flush`."""
-        self.unsent = update if self._path is None else self._path.admit(update)
+        """Send from this update on. Its vectors are read until `withdraw`."""
+        format_ = self._format
+        is_kept = self._path is None or self._path.admit(update) is not None
+        if self._is_delayed:
+            return
+        self._source = update
+        if is_kept:
+            self._steps += 1
+            earned = self._credit + format_.length / format_.every
+            if not self._is_based:
+                earned = max(earned, format_.length * (1 + self._phase * (format_.every > 1)) - self._next)
+            # A link that lags ends this sweep and then makes one more, but owes nothing beyond.
+            self._credit = min(
+                earned, (2 * format_.length - self._next) if self._next or format_.every > 1 else format_.length
+            )
 
-    def flush(self) -> None:
-        if self.unsent is not None and self._has_room():
-            update, self.unsent = self.unsent, None
-            self._transmit(update)
+    def withdraw(self) -> None:
+        if not self._is_delayed:
+            self._source = None
 
-    def poll(self) -> None:
-        while self._path is not None and self._has_room() and (update := self._path.release()) is not None:
-            self._transmit(update)
+    def is_due(self) -> bool:
+        if self._is_delayed and self._path is not None and not self._next and self._credit < 1 and self.epoch:
+            self._release(self._path)
+        wanted = min(self._least, self._format.length - self._next)
+        return bool(self.epoch) and self._source is not None and self._credit + 0.5 >= wanted
 
-    def _has_room(self) -> bool:
-        if (wire := self._wire) is None or wire.broken:
-            return False
-        in_flight = wire.in_flight(UPDATE)
-        if (acknowledged := wire.sent(UPDATE) - in_flight) != self._acknowledged:
-            self._acknowledged = acknowledged
-            self._adapt_limit(in_flight)
-        return in_flight < self._limit
+    def write(self, packet: Packet, at: int, room: int) -> int:
+        """Put the next fragment at byte `at`, in about `room` bytes, and return where it ends."""
+        assert self._source is not None
+        format_, (self._sequence, stamp, parts), start = self._format, self._source, self._next
+        widths = list(format_.widths(not self._is_based))
+        count = min(_MOST_VALUES, 8 * room // sum(widths), int(self._credit + 0.5))
+        count = format_.length - start if count >= format_.length - start else max(BLOCK, count // BLOCK * BLOCK)
+        where = slice(start, stop := min(format_.length, start + count))
+        count, is_difference, end = (
+            stop - start,
+            self._conveyed is not None and self._is_based,
+            at + format_.header.size,
+        )
+        for index, part in enumerate(parts):
+            values = part[where].cpu()
+            if self._conveyed is not None:
+                conveyed = self._conveyed[index][where]
+                values = values - (conveyed if is_difference else conveyed.zero_())
+                if not is_difference and not values.any():
+                    widths[index] = 0
+                    continue
+            sent = encode(values, widths[index], packet.tensor(end, end := end + coded_size(count, widths[index])))
+            if self._conveyed is not None:
+                conveyed.add_(sent)
+        period = min(_LONGEST_PERIOD, max(self._period, self._steps))
+        format_.header.pack_into(
+            packet.raw, at, self.epoch, period, self._sequence, start, count, not self._is_based, *widths, *stamp
+        )
+        self._credit, self._next, self.bytes = self._credit - count, stop % format_.length, self.bytes + end
+        if not self._next:
+            self._period = max(format_.every, (self._period + self._steps) / 2)
+            self._is_based, self._steps, self.messages = True, 0, self.messages + 1
+        return end
 
-    def _adapt_limit(self, in_flight: int) -> None:
-        """A wide limit saves acknowledgements. But on a slow link it is a queue, in which updates grow stale."""
-        waited = time.monotonic() - self._packets[self._acknowledged % self._window].sent_at if in_flight else 0.0
-        if waited > _QUEUED_SECONDS:
-            self._limit = max(self._least_limit, self._limit // 2)
-            self._draining_until = self._acknowledged + in_flight
-        elif waited < _QUICK_SECONDS and self._acknowledged > self._draining_until:
-            self._limit = min(self._window, 2 * self._limit)
-
-    def _transmit(self, update: Update) -> None:
-        assert self._wire is not None
-        sequence, stamp, parts = update
-        packet = self._packets[self._wire.sent(UPDATE) % self._window]
-        self._unasked = 0 if self._unasked + 1 >= self._limit // 2 else self._unasked + 1
-        _HEADER.pack_into(packet.raw, 0, sequence, not self._unasked)
-        packet.stamp[:] = stamp
-        if self._conveyed is None:
-            torch._foreach_copy_(packet.parts, list(parts))
-        else:
-            for part, conveyed, coded in zip(parts, self._conveyed, packet.parts, strict=True):
-                conveyed.add_(torch.sub(part.cpu(), conveyed, out=coded))
-        packet.sent_at = time.monotonic()
-        self._wire.send(UPDATE, packet)
-        self.messages += 1
+    def _release(self, path: FaultyPath) -> None:
+        """Send the next delayed update that is due, or one in `every` of them."""
+        format_ = self._format
+        while (update := path.release()) is not None:
+            # A receiver of differences cannot set an overtaken update aside, so it is not sent.
+            if not update[0] % format_.every and (update[0] > self._sequence or format_.mean or not format_.bits):
+                self._source, self._credit = update, format_.length
+                return

@@ -1,112 +1,140 @@
 """One gloo connection, used without ever blocking.
 
 gloo reports completion only through wait(), and a thread left in wait() at exit aborts the process. So
-nothing here waits for a peer. gloo writes straight into a posted buffer, front to back: a packet ends in
-a mark, and has arrived once the mark shows. A send is complete once the peer acknowledges it.
+nothing here waits for a peer once the wire is made. A packet has arrived when its mark shows, and a send is
+complete when the peer acknowledges it.
 """
 
 import contextlib
 import os
+import sys
 from collections import deque
+from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
 
 import torch
 import torch.distributed as dist
 
-from ...support.memory import cpu_zeros
+from .packets import Packet, require
 
-CONTROL, UPDATE, PARCEL = CHANNELS = range(3)
+CONTROL, BULK = CHANNELS = range(2)
 CONNECT_SECONDS = 5.0
-_NEVER_SENT = len(CHANNELS)
+_GREETING, _NEVER_SENT = 2, 3
 
 
-class Packet:
-    """`size` bytes and the mark."""
-
-    def __init__(self, size: int) -> None:
-        self.bytes = cpu_zeros(size + 1, torch.uint8)
-        self.raw = self.bytes.numpy().data
-        self.raw[-1] = 1
+def make_device() -> Any:
+    """Return gloo's end of a new wire, or raise RuntimeError with the reason that there can be none."""
+    if sys.platform != "linux" or os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") not in ("TCP", "TCP_TLS"):
+        raise RuntimeError(
+            "AsyDAGP links ranks over gloo's TCP transport, which only Linux has. gloo's libuv transport, that of "
+            "macOS, Windows and GLOO_DEVICE_TRANSPORT=UV, cannot report or close a broken connection. "
+            "Use Linux, a container or WSL 2; a single process runs anywhere"
+        )
+    gloo: Any = dist.ProcessGroupGloo
+    # Never lazy, whatever TORCH_GLOO_LAZY_INIT says: the first send would block to connect.
+    if not (interface := os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]):
+        return gloo.create_default_device(lazy_init=False)
+    try:
+        return gloo.create_device(interface=interface, lazy_init=False)
+    except RuntimeError as error:
+        raise RuntimeError(f"gloo cannot use GLOO_SOCKET_IFNAME={interface}: {error}") from None
 
 
 class Wire:
-    """A process group of two, so that it can fail or close without touching any other."""
+    """A process group of two, so that it can fail or close without touching any other.
 
-    def __init__(self, store: dist.Store, side: int) -> None:
+    Both ends must give one `seed`, drawn at random.
+    """
+
+    def __init__(self, store: dist.Store, side: int, seed: int) -> None:
         gloo: Any = dist.ProcessGroupGloo
-        interface = os.environ.get("GLOO_SOCKET_IFNAME", "").split(",")[0]
         options = gloo._Options()
-        # Never lazy, whatever TORCH_GLOO_LAZY_INIT says: the first send would block to connect.
-        options._devices = [
-            gloo.create_device(interface=interface, lazy_init=False)
-            if interface
-            else gloo.create_default_device(lazy_init=False)
-        ]
-        options._threads = 1
+        options._devices, options._threads = [make_device()], 1
         options._timeout = timedelta(seconds=CONNECT_SECONDS)
-        self._store = store
+        self._store, self._seed = store, seed | 1
         self._group = gloo(store, side, 2, options)
         self._other = 1 - side
         self._sending: list[deque[Any]] = [deque() for _ in CHANNELS]
         self._posted: list[deque[tuple[Packet, Any]]] = [deque() for _ in CHANNELS]
-        self._acknowledged = [0 for _ in CHANNELS]
+        self.acknowledged = [0 for _ in CHANNELS]
         self.received = [0 for _ in CHANNELS]
-        self.broken = self.owes_answer = False
+        self.broken = False
 
-    def send(self, channel: int, packet: Packet) -> None:
+    def swap(self, greeting: bytes) -> bytes:
+        """Send `greeting` and return the peer's. This waits, and so is only for the thread that connects."""
+        own, theirs, works = Packet(len(greeting)), Packet(len(greeting)), deque[Any]()
+        own.raw[: len(greeting)] = greeting
+        self._keep(works, map(self._group.recv, [[theirs.landing()]], [self._other], [_GREETING]))
+        self._keep(works, map(self._group.send, [[own.seal(len(greeting), self._seed)]], [self._other], [_GREETING]))
+        for work in works:
+            work.wait()
+        return bytes(theirs.raw[: theirs.size]) if theirs.shows(self._seed) else b""
+
+    def send(self, channel: int, packet: Packet, size: int) -> None:
         """Start sending. The packet must stay as it is until the peer acknowledges it."""
-        try:
-            # Through map, so that Ctrl-C cannot land between starting the work and keeping it.
-            self._sending[channel].extend(map(self._group.send, [[packet.bytes]], [self._other], [channel]))
-        except RuntimeError:
-            self.broken = True
+        sealed = packet.seal(size, self._mark(self.sent(channel)))
+        self._keep(self._sending[channel], map(self._group.send, [[sealed]], [self._other], [channel]))
 
     def post(self, channel: int, packet: Packet) -> None:
-        """Offer a packet for the peer to fill. It must have the size of what the peer sends."""
-        packet.raw[-1] = 0
-        work = map(self._group.recv, [[packet.bytes]], [self._other], [channel])
-        try:
-            self._posted[channel].extend(zip([packet], work, strict=True))
-        except RuntimeError:
-            self.broken = True
+        """Offer a packet for the peer to fill."""
+        work = map(self._group.recv, [[packet.landing()]], [self._other], [channel])
+        self._keep(self._posted[channel], zip([packet], work, strict=True))
 
-    def has_arrived(self, channel: int) -> bool:
+    def has_arrived(self, channel: int, ahead: int = 0) -> bool:
         try:
-            return self._posted[channel][0][0].raw[-1] != 0
+            return self._posted[channel][ahead][0].shows(self._mark(self.received[channel] + ahead))
         except IndexError:  # Nothing is posted. Tested this way, another thread may be taking at the same time.
             return False
 
     def take(self, channel: int) -> Packet | None:
         """Return the oldest posted packet, if it has arrived."""
+        is_overtaken = self.has_arrived(channel, 1)
         if not self.has_arrived(channel):
+            require(not is_overtaken, "a packet is not of the size that it states")
             return None
         self.received[channel] += 1
         packet, work = self._posted[channel].popleft()
         try:
             work.wait()  # Returns at once, and orders our reads after gloo's writes.
         except RuntimeError:
-            self.broken = True
-            return None
+            self.broken = True  # The mark shows all the same, and this may be the peer's goodbye.
         return packet
 
     def acknowledge(self, channel: int, count: int) -> None:
         """Note that the peer has taken `count` packets in all."""
-        while self._acknowledged[channel] < count and self._sending[channel]:
-            self._acknowledged[channel] += 1
+        require(self.broken or self.acknowledged[channel] <= count <= self.sent(channel), "a false acknowledgement")
+        while self.acknowledged[channel] < count and self._sending[channel]:
+            self.acknowledged[channel] += 1
             self._sending[channel].popleft()
 
     def in_flight(self, channel: int) -> int:
         return len(self._sending[channel])
 
     def sent(self, channel: int) -> int:
-        return self._acknowledged[channel] + len(self._sending[channel])
+        return self.acknowledged[channel] + len(self._sending[channel])
 
     def close(self) -> None:
         # An expired wait is the only way to make gloo close a connection and let go of its buffers.
-        with contextlib.suppress(RuntimeError):
-            self._group.recv([Packet(0).bytes], self._other, _NEVER_SENT).wait(timedelta(milliseconds=1))
+        last: deque[Any] = deque()
+        self._keep(last, map(self._group.recv, [[Packet(0).landing()]], [self._other], [_NEVER_SENT]))
+        with contextlib.suppress(RuntimeError, IndexError):
+            last.pop().wait(timedelta(milliseconds=1))
         self.broken = True
         self._group = None
         for works in (*self._sending, *self._posted):
             works.clear()
+
+    def _mark(self, count: int) -> int:
+        return self._seed * (count + 1) % (1 << 64)
+
+    def _keep(self, works: deque[Any], unstarted: Iterable[Any]) -> None:
+        """Start a work and keep it, in one call, so that Ctrl-C cannot land between the two."""
+        try:
+            # A work opens a profiler range, and one that outlives its profiler crashes the process.
+            torch._C._autograd._enable_record_function(False)
+            works.extend(unstarted)
+        except RuntimeError:
+            self.broken = True
+        finally:
+            torch._C._autograd._enable_record_function(True)

@@ -1,22 +1,24 @@
-"""Who is in the job: a table with a row for each rank, which every control frame passes on.
+"""Who is in the job: a table with a row for each rank. Only rows that have changed are passed on.
 
-A rank writes only its own row, and the copy with the higher version wins. The exception is the version's
-lowest bit, which any rank sets on a row that has stood still for too long. That verdict spreads like any
-other news, and the next sign of life overrides it.
-
-The tally goes with it: counts for each rank that only grow, so that any copy may raise them.
+A rank writes only its own row, and the copy with the higher version wins. The exception is the version's lowest
+bits, which hold the others' verdict. A neighbour that misses a rank suspects it, and that spreads like any other
+news. A live rank refutes it with a new version. Otherwise it is set aside, and in the end lost.
 """
 
+from collections.abc import Collection
 from enum import IntEnum
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-_LOST, _BEAT, _INCARNATION = 1, 2, 1 << 42
-_FIRST_CONTACT_SECONDS = 30.0
-TALLIES = 2
+from .patience import Patience
+from .tally import Tally
+
+_RESET, _SUSPECT, _ASIDE, _LOST = 1, 2, 4, 6
+_VERDICT, _REVISION, _INCARNATION = 7, 8, 1 << 42
 
 Topic = Literal["steps", "loops_left", "loops_ended", "settled_in", "epoch_length"]
+_COUNTERS = ("rank", "version", "phase", "retired", "leader", "agreeing", "agreed", *get_args(Topic))
 
 
 class Phase(IntEnum):
@@ -28,6 +30,7 @@ class Phase(IntEnum):
     DONE = 5  # Holds the final parameters.
     EXITED = 6  # Ended without finish(). Its last update stays in force.
     FAILED = 7
+    STOPPED = 8  # Left on SIGTERM.
 
 
 class Membership(NamedTuple):
@@ -35,93 +38,163 @@ class Membership(NamedTuple):
     exited: frozenset[int]
     cut: frozenset[tuple[int, int]]  # Pairs of present ranks that cannot connect, both ways round.
     retired: frozenset[int]  # Finishing ranks that take no more part in the updates.
+    aside: frozenset[int] = frozenset()  # Present ranks that are missed. Training goes on, but cannot end.
+
+    @property
+    def active(self) -> frozenset[int]:
+        return self.present - self.aside
 
 
 class Roster:
-    def __init__(self, rank: int, size: int, incarnation: int, lost_after: float) -> None:
-        counters = ["version", "news", "phase", "retired", "agreeing", "agreed", *get_args(Topic)]
-        layout = np.dtype([*((name, "<i8") for name in counters), ("cut", "u1", (-(-size // 64) * 8,))])
-        self.rows = np.zeros(size, layout)
-        self.tally = np.zeros((TALLIES, size), "<i8")
-        self.rank, self.lost_after = rank, lost_after
-        self.has_news = True  # Something worth passing on before the next heartbeat.
-        self.left_behind_by: int | None = None  # A peer whose side went on without this rank.
-        self._restarted = incarnation > 1
-        self._version, self._news, self.phase = self.rows["version"], self.rows["news"], self.rows["phase"]
-        self._version[rank], self.phase[rank] = incarnation * _INCARNATION, Phase.JOINING
-        self._silence = np.zeros(size)
+    """`founders` are the ranks to expect. The others are absent until they are heard.
 
-    @property
-    def nbytes(self) -> int:
-        return self.rows.nbytes + self.tally.nbytes
+    Attributes:
+        revision: it grows with every change of a row.
+        left_behind_by: a peer whose side went on without this rank.
+    """
+
+    def __init__(self, rank: int, size: int, incarnation: int, patience: Patience, founders: Collection[int]) -> None:
+        layout = np.dtype([*((name, "<i8") for name in _COUNTERS), ("cut", "u1", (-(-size // 64) * 8,))])
+        self.rows, self.tally = np.zeros(size, layout), Tally(size)
+        self.rank, self.patience, self.revision = rank, patience, 0
+        self.left_behind_by: int | None = None
+        self.versions, self.phase = self.rows["version"], self.rows["phase"]
+        self.rows["rank"], self.versions[:] = np.arange(size), _LOST
+        self.versions[list(founders)] = 0
+        self.versions[rank], self.phase[rank] = incarnation * _INCARNATION, Phase.JOINING
+        self._doubted_for = {peer: 0.0 for peer in founders if peer != rank}
+        self._answered = 0  # The last version of its own that this rank has seen set aside.
+        self._membership: tuple[int, Membership] | None = None
 
     def announce(self, field: str, value: int | np.ndarray) -> None:
-        """Change this rank's row, and have it passed on at once."""
+        """Change this rank's row."""
         self.rows[field][self.rank] = value
-        self._news[self.rank] += 1
-        self.has_news = True
+        self.renew()
 
     def announce_cut(self, peers: set[int]) -> None:
         bits = np.zeros(self.rows["cut"].shape[1] * 8, dtype=bool)
         bits[list(peers)] = True
         self.announce("cut", np.packbits(bits))
 
-    def dump(self) -> bytes:
-        self._version[self.rank] += _BEAT
-        return self.rows.tobytes() + self.tally.tobytes()
+    def renew(self) -> None:
+        """Overrule every verdict on this rank so far."""
+        self.versions[self.rank] += _REVISION
+        self.revision += 1
 
-    def merge(self, dumped: memoryview, peer: int) -> None:
-        theirs = np.frombuffer(dumped, self.rows.dtype, len(self.rows))
-        self.raise_tally(np.frombuffer(dumped, self.tally.dtype, offset=self.rows.nbytes))
-        versions = theirs["version"]
-        if versions[self.rank] & _LOST and self._is_outnumbered(versions, peer):
-            self.left_behind_by = peer
-        newer = versions > self._version
-        newer[self.rank] = False
-        for rank in newer.nonzero()[0].tolist():
-            changed_bits = int(versions[rank] ^ self._version[rank])
-            self.has_news |= bool(
-                changed_bits & _LOST or changed_bits >= _INCARNATION or theirs["news"][rank] != self._news[rank]
-            )
-            self.rows[rank] = theirs[rank]
-            self._silence[rank] = 0
+    def parse(self, raw: memoryview) -> np.ndarray:
+        """Return the rows in `raw`, or raise ValueError."""
+        if len(raw) % self.rows.itemsize:
+            raise ValueError("a frame does not hold whole rows of the roster")
+        rows, size = np.frombuffer(raw, self.rows.dtype), len(self.rows)
+        highest = dict.fromkeys(_COUNTERS, 1 << 62) | {"rank": size - 1, "phase": max(Phase), "retired": 1}
+        for name, limit in highest.items():
+            if rows[name].min() < {"version": _INCARNATION, "phase": 1}.get(name, 0) or rows[name].max() > limit:
+                raise ValueError(f"a rank's {name} in the roster is out of range")
+        if np.unpackbits(rows["cut"], 1)[:, size:].any():
+            raise ValueError("the roster names a link to no rank")
+        return rows
 
-    def raise_tally(self, counts: np.ndarray) -> None:
-        np.maximum(self.tally, counts.reshape(self.tally.shape), out=self.tally, casting="unsafe")
+    def merge(self, rows: np.ndarray, peer: int, their_side: tuple[int, int]) -> None:
+        for row, rank, version in zip(rows, rows["rank"].tolist(), rows["version"].tolist(), strict=True):
+            if rank == self.rank:
+                self._hear_verdict(version, peer, their_side)
+            elif version > (before := int(self.versions[rank])):
+                self.rows[rank] = row
+                if (version ^ before) & ~_VERDICT or version & ~before & _RESET:
+                    self._doubted_for.pop(rank, None)
+                self._judge(rank, self._parting_verdict(Phase(self.phase[rank])))
+
+    def suspect(self, rank: int, *, was_reset: bool = False) -> None:
+        verdict = int(self.versions[rank]) & _VERDICT
+        if Phase.UNHEARD < self.phase[rank] < Phase.EXITED and verdict < _LOST:
+            if was_reset and not verdict & _RESET:
+                self._doubted_for.pop(rank, None)
+                self._judge(rank, max(verdict, _SUSPECT) | _RESET)
+            elif not verdict:
+                self._judge(rank, _SUSPECT)
 
     def age(self, seconds: float) -> None:
-        self._silence += seconds
-        self._silence[self.rank] = 0
-        patience = np.where(self.phase == Phase.UNHEARD, _FIRST_CONTACT_SECONDS, 0).clip(self.lost_after)
-        if (overdue := (self._silence > patience) & self._present()).any():
-            self._version[overdue] |= _LOST
-            self.has_news = True
+        for rank in list(self._doubted_for):
+            doubted = self._doubted_for[rank] = self._doubted_for[rank] + seconds
+            reset = int(self.versions[rank]) & _RESET
+            aside_at, lost_at = self.patience.deadlines(was_reset=bool(reset))
+            if self.phase[rank] == Phase.UNHEARD:
+                aside_at = lost_at = self.patience.first_contact
+            verdict = _LOST if doubted > lost_at else _ASIDE if doubted > aside_at else 0
+            if verdict > self.versions[rank] & _LOST:
+                self._judge(rank, verdict | reset)
 
     def membership(self) -> Membership:
-        present = _ranks(self._present())
-        pairs = np.argwhere(np.unpackbits(self.rows["cut"], 1)).tolist() if self.rows["cut"].any() else []
-        cut = {pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a))}
-        return Membership(
-            present, _ranks(self.phase == Phase.EXITED), frozenset(cut), _ranks(self.rows["retired"] != 0)
-        )
+        if self._membership is None or self._membership[0] != self.revision:
+            verdicts = self.versions & _LOST
+            is_present = (verdicts < _LOST) & (self.phase != Phase.EXITED)
+            is_present[self.rank] = True
+            present, aside = _ranks(is_present), _ranks(is_present & (verdicts == _ASIDE))
+            pairs = np.argwhere(np.unpackbits(self.rows["cut"], 1)).tolist() if self.rows["cut"].any() else []
+            cut = frozenset(pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a)))
+            exited, retired = _ranks(self.phase == Phase.EXITED), _ranks(self.rows["retired"] != 0)
+            self._membership = self.revision, Membership(present, exited, cut, retired, aside)
+        return self._membership[1]
 
     def trusted(self) -> frozenset[int]:
-        """The present ranks heard from lately. Links around the others are made before they are lost."""
-        still_starting = (self.phase == Phase.UNHEARD) & (not self._restarted)
-        return _ranks(self._present() & ((self._silence < self.lost_after / 2) | still_starting))
+        """The present ranks that nobody misses. Links around the others are made before they are set aside."""
+        return _ranks((self.versions & _VERDICT == 0) & (self.phase != Phase.EXITED))
+
+    def side(self) -> tuple[int, int]:
+        """Return the number of active ranks, and the lowest."""
+        active = self.membership().active | {self.rank}
+        return len(active), min(active)
+
+    def was_reset(self, rank: int) -> bool:
+        return bool(self.versions[rank] & _RESET)
 
     def incarnations(self) -> list[int]:
-        return (self._version // _INCARNATION).tolist()
+        return (self.versions // _INCARNATION).tolist()
 
-    def _present(self) -> np.ndarray:
-        return (self._version & _LOST == 0) & (self.phase < Phase.EXITED)
+    def _judge(self, rank: int, verdict: int) -> None:
+        version = int(self.versions[rank])
+        self.versions[rank] = version = max(version, version & ~_VERDICT | verdict)
+        self.revision += 1
+        if 0 < version & _LOST < _LOST:
+            self._doubted_for.setdefault(rank, 0.0)
+        else:
+            self._doubted_for.pop(rank, None)
 
-    def _is_outnumbered(self, their_versions: np.ndarray, peer: int) -> bool:
-        """Of two sides that meet again, the one that slept, or else the smaller, takes the other's model."""
-        if their_versions[self.rank] // _INCARNATION != self._version[self.rank] // _INCARNATION:
-            return False
-        theirs, ours = _ranks(their_versions & _LOST == 0), _ranks(self._present())
-        return peer in ours or (len(theirs), -min(theirs)) > (len(ours), -min(ours))
+    def _parting_verdict(self, phase: Phase) -> int:
+        if phase < Phase.FAILED:
+            return 0
+        patience = self.patience
+        is_awaited = patience.awaits_crashed if phase == Phase.FAILED else patience.awaits_stopped
+        return (_ASIDE if is_awaited and not patience.needs_all else _LOST) | _RESET
+
+    def _hear_verdict(self, version: int, peer: int, their_side: tuple[int, int]) -> None:
+        own = int(self.versions[self.rank])
+        if version & ~_VERDICT > own:  # It is from an earlier life, whose count of starts went with its store.
+            self.versions[self.rank] = (version // _INCARNATION + 1) * _INCARNATION
+            self.revision += 1
+            return
+        if (
+            not version & _VERDICT
+            or version // _INCARNATION != own // _INCARNATION
+            or self.phase[self.rank] > Phase.EXITED
+        ):
+            return
+        if version & _LOST >= _ASIDE and version & ~_VERDICT > self._answered:
+            self._answered = version & ~_VERDICT
+            # Of two sides that meet again, the one that slept, or else the smaller, takes the other's model.
+            (count, lowest), (their_count, their_lowest) = self.side(), their_side
+            if peer in self.membership().active or (their_count, -their_lowest) > (count, -lowest):
+                self.left_behind_by = peer
+        if version > own:
+            self.renew()
+
+
+def is_heard(versions: np.ndarray) -> np.ndarray:
+    return versions >= _INCARNATION
+
+
+def is_set_aside(version: int) -> bool:
+    return version & _LOST >= _ASIDE
 
 
 def _ranks(mask: np.ndarray) -> frozenset[int]:

@@ -10,7 +10,7 @@ import networkx as nx
 from .roster import Membership
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class View:
     """Ranks that agree on the membership compute equal views, with equal `id`s."""
 
@@ -18,19 +18,25 @@ class View:
     membership: Membership
     graph: nx.DiGraph  # Where updates go. It keeps the exited ranks, whose last updates still count.
     # Retired ranks are in it, with no edges.
-    control: nx.Graph  # Connects the present ranks.
+    control: nx.Graph  # Connects the active ranks.
 
     @classmethod
     def of(cls, full: nx.DiGraph, membership: Membership) -> "View":
-        present, exited, cut, retired = membership
-        graph = repaired(full, (present | exited) - retired or {min(retired)}, cut)
+        _, exited, cut, retired, _ = membership
+        active = membership.active
+        graph = repaired(full, (active | exited) - retired or {min(retired)}, cut)
         graph.add_nodes_from(sorted(retired))
         return cls(
             zlib.crc32(repr([sorted(part) for part in membership]).encode()) + 1,
             membership,
             graph,
-            repaired(full, present, cut).to_undirected(),
+            repaired(full, active, cut).to_undirected(),
         )
+
+    def neighbors(self, rank: int) -> set[int]:
+        """Return the active ranks that this one needs links to."""
+        graphs = [graph for graph in (self.graph, self.control) if rank in graph]
+        return {peer for graph in graphs for peer in nx.all_neighbors(graph, rank)} & self.membership.active
 
 
 def repaired(full: nx.DiGraph, ranks: Collection[int], cut: Collection[tuple[int, int]] = ()) -> nx.DiGraph:

@@ -1,0 +1,1 @@
+"""`asydagp-run`: a launcher that restarts only the rank that failed."""

@@ -1,0 +1,178 @@
+"""One host's part in a job: the store, its place, and its ranks."""
+
+import contextlib
+import logging
+import os
+import signal
+import socket
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import torch.distributed as dist
+from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, Std
+from torch.distributed.elastic.multiprocessing.api import SignalException
+
+from .interface import interface_towards, is_this_host
+from .places import Places
+from .worker import Worker
+
+_STORE_WAIT_SECONDS = 600
+
+
+class Plan(NamedTuple):
+    program: list[str]
+    hosts: tuple[int, int]  # The fewest to start with, and the most.
+    ranks: int  # On each host.
+    place: int | None
+    address: str
+    port: int
+    local_address: str | None
+    job_id: str
+    store: str
+    max_restarts: int
+    fails_together: bool
+    interval: float
+    logs: tuple[str | None, Any, Any]  # The folder, and torchrun's redirects and tee.
+
+
+def run(plan: Plan) -> int:
+    """Return the exit code: 0 if every rank of this host has succeeded in the end."""
+    logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True  # It calls every rank 0.
+    if plan.store == "only":
+        store = _hold_store(plan)
+        print(store.port, flush=True)
+        with contextlib.suppress(KeyboardInterrupt):
+            signal.pause()
+        return 0
+    interface = os.environ.get("GLOO_SOCKET_IFNAME")
+    if not interface and sys.platform == "linux":
+        interface = interface_towards(plan.local_address or plan.address, is_alone=plan.hosts[1] == 1)
+    store, is_held = _open_store(plan)
+    shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {plan.ranks} --rdzv-id {plan.job_id}"
+    places, workers = Places(store, plan.hosts[1], shape), list[Worker]()
+    place, death_signal = places.take(plan.place), signal.SIGTERM
+    try:
+        for local_rank in range(plan.ranks):
+            environment = _environment(plan, store.port, place, local_rank, interface)
+            places.report(rank := int(environment["RANK"]), "running")
+            workers.append(Worker(rank, plan.program, environment, _logs(plan, rank, local_rank)))
+        _supervise(plan, places, workers)
+        _stop(workers, death_signal)
+        if is_held and places.others:
+            _say("this host's ranks have ended; it holds the store until the other hosts' have")
+        while is_held and places.others:
+            time.sleep(plan.interval)
+        return int(any(worker.exit_code != 0 for worker in workers))
+    except SignalException as stop:
+        death_signal = stop.sigval
+        return 128 + death_signal
+    finally:
+        _stop(workers, death_signal)
+        places.leave()
+
+
+def _supervise(plan: Plan, places: Places, workers: list[Worker]) -> None:
+    while any(worker.exit_code is None for worker in workers):
+        time.sleep(plan.interval)
+        for worker in filter(Worker.has_just_ended, workers):
+            codes = [each.exit_code for each in workers]
+            is_job_over = 0 in codes and None not in codes and not places.others
+            if worker.exit_code == 0:
+                places.report(worker.rank, "done")
+            elif worker.restarts < plan.max_restarts and not is_job_over:
+                _say(
+                    f"rank {worker.rank} {worker.describe_end()}; restart {worker.restarts + 1} of {plan.max_restarts}"
+                )
+                worker.restart()
+            else:
+                _say(f"rank {worker.rank} {worker.describe_end()}, and is not restarted")
+                places.report(worker.rank, "failed")
+                if plan.fails_together:
+                    return
+
+
+def _stop(workers: list[Worker], with_signal: signal.Signals) -> None:
+    running = [worker for worker in workers if worker.exit_code is None]
+    with ThreadPoolExecutor(len(workers) or 1) as pool:
+        list(pool.map(lambda worker: worker.stop(with_signal), running))
+
+
+def _hold_store(plan: Plan) -> dist.TCPStore:
+    try:
+        return dist.TCPStore("localhost", plan.port, is_master=True, wait_for_workers=False)
+    except RuntimeError as error:
+        raise RuntimeError(f"cannot hold the store on port {plan.port}; is another job using it? {error}") from None
+
+
+def _open_store(plan: Plan) -> tuple[dist.TCPStore, bool]:
+    """Also return whether this process holds it."""
+    if plan.store == "auto" and (plan.place == 0 or plan.hosts[1] == 1):
+        if not is_this_host(plan.address) and plan.hosts[1] == 1:
+            raise RuntimeError(f"{plan.address} is not this host; if the store is held there, pass --store external")
+        if is_this_host(plan.address) or not _answers(plan):
+            return _hold_store(plan), True
+    elif plan.store == "auto" and plan.place is None and is_this_host(plan.address):
+        with contextlib.suppress(RuntimeError):  # Another launcher on this machine was first.
+            return _hold_store(plan), True
+    started, has_said = time.monotonic(), False
+    while not _answers(plan):
+        if (waited := time.monotonic() - started) > _STORE_WAIT_SECONDS:
+            raise RuntimeError(f"no store has answered at {plan.address}, port {plan.port}, in {waited:.0f} s")
+        if waited > 5 and not has_said:
+            has_said = True
+            _say(f"waiting for the store at {plan.address}, port {plan.port}")
+        time.sleep(0.2)
+    return dist.TCPStore(plan.address, plan.port, timeout=timedelta(seconds=30)), False
+
+
+def _answers(plan: Plan) -> bool:
+    try:
+        socket.create_connection((plan.address, plan.port), 2).close()
+    except OSError:
+        return False
+    return True
+
+
+def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: str | None) -> dict[str, str]:
+    (least, most), rank = plan.hosts, place * plan.ranks + local_rank
+    values: dict[str, object] = {
+        **dict.fromkeys(("RANK", "ROLE_RANK"), rank),
+        **dict.fromkeys(("WORLD_SIZE", "ROLE_WORLD_SIZE"), most * plan.ranks),
+        "ROLE_NAME": "default",
+        "LOCAL_RANK": local_rank,
+        "LOCAL_WORLD_SIZE": plan.ranks,
+        "GROUP_RANK": place,
+        "GROUP_WORLD_SIZE": most,
+        "MASTER_ADDR": plan.address,
+        "MASTER_PORT": port,
+        "TORCHELASTIC_RUN_ID": plan.job_id,
+        "TORCHELASTIC_MAX_RESTARTS": plan.max_restarts,
+        "TORCHELASTIC_USE_AGENT_STORE": True,  # So rank 0 does not host it.
+    }
+    if interface:
+        values["GLOO_SOCKET_IFNAME"] = interface
+    if plan.max_restarts or not plan.fails_together:
+        values["ASYDAGP_RESTARTS_ALONE"] = 1
+    if least < most:
+        values["ASYDAGP_MIN_RANKS"] = least * plan.ranks
+    if os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") == "TCP" and sys.platform == "linux":
+        values["TORCH_GLOO_LAZY_INIT"] = 1  # So init_process_group waits for nobody.
+    if plan.ranks > 1 and "OMP_NUM_THREADS" not in os.environ:
+        values["OMP_NUM_THREADS"] = 1
+    return {name: str(value) for name, value in values.items()}
+
+
+def _logs(plan: Plan, rank: int, local_rank: int) -> DefaultLogsSpecs:
+    folder, *choices = plan.logs
+    redirects, tee = (each.get(local_rank, Std.NONE) if isinstance(each, dict) else each for each in choices)
+    if folder is None and redirects == tee == Std.NONE:
+        return DefaultLogsSpecs(os.devnull)
+    return DefaultLogsSpecs(os.path.join(folder or tempfile.mkdtemp(prefix="asydagp-"), f"rank{rank}"), redirects, tee)
+
+
+def _say(message: str) -> None:
+    print(f"asydagp-run: {message}", file=sys.stderr, flush=True)
