@@ -48,6 +48,8 @@ def accelerate_accumulates_logs_validates_saves_and_resumes():
     accelerator, model, optimizer, training, held_out = make(gradient_accumulation_steps=2)
     if RANK == 0:
         next(iter(training))  # A look at the data is no training.
+    suspended = iter(held_out)
+    next(suspended)
     for epoch in range(8):
         before = common.collectives()
         for loss in train(accelerator, model, optimizer, training):

@@ -55,7 +55,7 @@ class Node:
             self.stepper.bounds.linearise()
         self.stepper.damp(self.exchange.damping)
         with self.exchange.step(self.stepper.state, self.steps[self.rank]) as (heard, gains, stride):
-            self.stepper.step(self.groups, heard, gains, stride, measure=False)
+            self.stepper.step(self.groups, heard, gains, stride, measure=False, urge=self.exchange.urge)
 
     def phases(self):
         return [Phase.TRAINING] * self.size

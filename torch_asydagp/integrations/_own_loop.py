@@ -5,6 +5,7 @@ So the first two are found by watching the loop's body, and the ranks agree on t
 """
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -33,9 +34,12 @@ class OwnLoop:
         optimizer.register_step_post_hook(lambda *_: self.note_training())
 
     def note_training(self) -> None:
-        """Called on a backward pass or a step: the loader whose batch is out is then the training loader."""
+        """Called on a backward pass or a step: a loader whose batch is out is then the training loader.
+
+        Another's pass may be suspended after a look at its data, so it is the longest, and of equals the latest.
+        """
         if self._training is None and self._watched:
-            self._training = self._watched[0]
+            self._training = max(reversed(self._watched), key=Source.length)
 
     def iterate(self, source: "Source") -> Iterator[Any]:
         optimizers = [each for each in self.optimizers if each._rank.is_open and each._rank.transport is not None]
@@ -98,6 +102,12 @@ class Source:
 
     def __len__(self) -> int:
         return len(self.loader)
+
+    def length(self) -> float:
+        try:
+            return len(self)
+        except TypeError:
+            return math.inf
 
     def set_epoch(self, epoch: int) -> None:
         set_epoch(self.loader, epoch)

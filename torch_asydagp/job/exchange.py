@@ -1,13 +1,14 @@
 """Joining the method to the transport: what a step hears, and what it sends."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import networkx as nx
 
 from ..method.matching import Mark, News, Stride
 from ..method.policy import Policy
-from ..method.rule import Heard, State, StepGains
+from ..method.rule import Heard, Scale, State, StepGains
 from ..topology import Topology, shares
 from ..transport import Held, Phase, Transport, View
 from .notices import Notices
@@ -32,6 +33,10 @@ class Exchange:
     @property
     def damping(self) -> float:
         return float(self.policy.damping[self.transport.rank])
+
+    @property
+    def urge(self) -> Callable[[float, float, float], Scale] | None:
+        return functools.partial(self.policy.urge, self.transport.rank) if self.policy.urges else None
 
     def follow(self) -> None:
         """Adapt to a change of membership, and tell the user."""

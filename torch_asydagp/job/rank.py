@@ -140,7 +140,7 @@ class Rank:
             if not heard and not self._alone:
                 stepper.reset_trackers()
             self._alone = not heard
-            stepper.step(groups, heard, gains, stride, measure=measure)
+            stepper.step(groups, heard, gains, stride, measure=measure, urge=exchange.urge)
 
     def _catch_up(self, transport: Transport) -> bool:
         if (model := transport.catch_up()) is not None:

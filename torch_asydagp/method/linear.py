@@ -5,6 +5,7 @@ from its in-neighbours. Scaled so, lr appears only in the curvature `c = lr f''`
 shrinkage a step: under 1 converges. Functions on arrays of gains take a last axis (rho, alpha, gamma, eta).
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,6 +35,7 @@ def exact_factor(
     return float(_radius(step[:kept, :kept], neutral) ** (1 / burst))
 
 
+@functools.lru_cache(16)
 def spectral_gap(topology: Topology) -> float:
     """One minus the second largest eigenvalue, by size, of I - W or I - Q: how fast gossip alone mixes."""
     return float(1 - np.abs(1 - SELF_WEIGHT * (1 - modes(topology))).max()) if topology.size > 1 else 1.0
@@ -45,6 +47,7 @@ def adjacency(topology: Topology) -> tuple[np.ndarray, np.ndarray]:
     return w, q
 
 
+@functools.lru_cache(4)
 def modes(topology: Topology) -> np.ndarray:
     """Return the eigenvalues of both adjacencies, other than 1: the ways in which ranks can disagree."""
     found = []

@@ -13,12 +13,14 @@ from torch import Tensor
 
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
-from .linear import hub_damping
+from .linear import hub_damping, spectral_gap
 from .matching import QUIET_RHO, Gauge, News, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
 from .tuning import choose_gains
+from .urging import FEWEST_RANKS, Urging
 
 Nodes = int | np.ndarray
+_ROUND_SMOOTHING = 0.1
 _SPARSE_PERIOD = 1.5  # Under this, a link has only missed a step now and then.
 
 
@@ -52,12 +54,14 @@ class Policy:
         self.gauge, self._rings = gauge if self._adapts else None, rings
         self.odometer = Odometer()
         self.round, self._steps_in_round = np.zeros((2, topology.size), dtype=int)
-        self.damping = np.ones(topology.size)
+        self.damping, self._steps_a_round = np.ones((2, topology.size))
+        self._urging = Urging(topology.size)
         self.fit(topology, list(range(topology.size)))
 
     def fit(self, topology: Topology, nodes: list[int]) -> None:
         """Decide for the graph in force, whose ranks 0, 1, ... are `nodes`."""
         self.gains = self._whole_gains if topology == self._whole else choose_gains(topology, **self._given)
+        self._graph = topology
         if self._adapts:
             self.damping[nodes] = hub_damping(topology)
         if self._adapts and self._rings:
@@ -71,6 +75,9 @@ class Policy:
         own, rate = self.round[nodes], self.rate(period)
         oldest = own if oldest is None else oldest
         self.round[nodes] = np.maximum(own, oldest + 1)
+        self._steps_a_round[nodes] += (
+            _ROUND_SMOOTHING * (oldest >= own) * (self._steps_in_round[nodes] - self._steps_a_round[nodes])
+        )
         self._steps_in_round[nodes] = steps = self._steps_in_round[nodes] * (oldest < own) + 1
         # Trackers keep the job's time: were a straggler's slower, all ranks would descend at its pace.
         rho: Scale = rate * min(self.gains.rho, self._rho(rate) * self.odometer.slowness)
@@ -78,6 +85,18 @@ class Policy:
             rho = as_scale(rho * fading(steps * rate))
         _, alpha, gamma, eta = astuple(self.gains)
         return StepGains(rho, rate * alpha, 1 - rate * (1 - gamma), eta, rate)
+
+    @property
+    def urges(self) -> bool:
+        """Whether `urge` applies. Around a wrapped optimizer, n is no measure of the slack."""
+        return self._adapts and self.gauge is None and self._graph.size >= FEWEST_RANKS
+
+    def urge(self, nodes: Nodes, product: Any, old_push: Any, push: Any) -> Scale:
+        """Return the multiple of n' to add to g, given e . n and the lengths of n and n'. See `Urging`."""
+        slack = np.where(old_push > 0, product / np.where(old_push > 0, old_push, 1.0) + push, 0.0)
+        steps = np.maximum(self._steps_a_round[nodes], self._steps_in_round[nodes])
+        mixing_steps = 1 / max(spectral_gap(self._graph), 1e-9)
+        return as_scale(self._urging.factor(nodes, push, slack, self._graph.size, mixing_steps, steps))
 
     def rate(self, period: float) -> float:
         """Return the part of a step of the rule that one step is, for a neighbour with this period."""
@@ -106,4 +125,4 @@ class Policy:
 
 def as_scale(values: Any) -> Scale:
     """Turn one node's value into a number, and several nodes' into a column."""
-    return torch.from_numpy(values[:, None]) if isinstance(values, np.ndarray) else float(values)
+    return torch.from_numpy(values[:, None]) if np.ndim(values) else float(values)

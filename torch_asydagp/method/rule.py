@@ -133,6 +133,12 @@ def project(state: State, projection: Callable[[Tensor], Tensor], mu: Scale, rho
     _add_scaled(state.g, n, rho)
 
 
+def urge(state: State, factor: Scale) -> None:
+    """Add `factor` times n to g."""
+    assert state.n is not None
+    _add_scaled(state.g, state.n, factor)
+
+
 def _add_scaled(total: Tensor, term: Tensor, scale: Scale) -> None:
     if isinstance(scale, Tensor):
         total.addcmul_(term, scale)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -27,6 +27,7 @@ DIVERGENCE_ADVICE = (
 )
 
 Groups = Sequence[dict[str, Any]]
+Urge = Callable[[float, float, float], rule.Scale]  # `Policy.urge`, for this rank.
 
 
 class Residuals(NamedTuple):
@@ -60,9 +61,18 @@ class Stepper:
         self.gather()
 
     def step(
-        self, groups: Groups, heard: Sequence[Heard], gains: StepGains, stride: Stride | None, *, measure: bool
+        self,
+        groups: Groups,
+        heard: Sequence[Heard],
+        gains: StepGains,
+        stride: Stride | None,
+        *,
+        measure: bool,
+        urge: Urge | None = None,
     ) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent."""
+        n = self.state.n if urge is not None else None
+        product, old_push = 0.0, 0.0 if n is None else n.norm().item()
         rates, wrapped = self._read_rates(groups), self.wrapped
         squares, samples, handed_over = [], [], []
         # Parameters that stood ahead of x could leave their set.
@@ -83,6 +93,7 @@ class Stepper:
                 if heard:
                     rule.track(state, error, near, gains, tile.scratch)
                 if state.n is not None:
+                    product += torch.dot(error, state.n).item() if old_push else 0.0
                     tile.work.add_(state.n)
                 tile.mix(near, reach)
                 if wrapped is None:
@@ -106,6 +117,8 @@ class Stepper:
         if measure:
             self.residuals = Residuals(*(math.sqrt(sum(parts)) for parts in zip(*squares, strict=True)))
         self._project(gains.rho if heard else 0.0)
+        if urge is not None and n is not None:
+            rule.urge(self.state, urge(product, old_push, n.norm().item()))
 
     def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""

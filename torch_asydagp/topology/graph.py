@@ -33,6 +33,7 @@ class Topology:
         pairs = {_checked_edge(edge, size) for edge in edges}
         self._graph.add_edges_from(sorted((src, dst) for src, dst in pairs if src != dst))
         _require_strongly_connected(self._graph)
+        self._hash = hash(tuple(self.edges))
 
     @classmethod
     def from_edges(cls, n: int, edges: Iterable[tuple[int, int]]) -> Topology:
@@ -128,7 +129,7 @@ class Topology:
         return isinstance(other, Topology) and self.edges == other.edges
 
     def __hash__(self) -> int:
-        return hash(tuple(self.edges))
+        return self._hash
 
     def __repr__(self) -> str:
         return f"<Topology of {self.size} ranks and {len(self.edges)} edges>"

@@ -53,11 +53,15 @@ class AsyDAGP(Method):
         x, g, h, p, n = map(torch.from_numpy, values)
         state = rule.State(x, g, h, p, n if self._constrained else None)
         error = torch.from_numpy(self._problem.gradients(nodes, values[0]) - values[1])
+        urges = self._constrained and policy.urges
+        before = ((error * n).sum(1).numpy(), n.norm(dim=1).numpy()) if urges else None
         rule.track(state, error, heard, gains, torch.empty_like(x))
         rule.mix(x, heard)
         rule.move(state, error.add_(n), -lr, lr)
         if self._constrained:
             rule.project(state, lambda z: torch.from_numpy(self._problem.project(nodes, z.numpy())), lr, gains.rho)
+        if before is not None:
+            rule.urge(state, policy.urge(nodes, *before, n.norm(dim=1).numpy()))
         self._state[:, nodes] = values
         return np.concatenate([self.x, self.p, policy.round[:, None]], 1).take(self._edges.src[batch.outgoing], 0)
 
