@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo check test lint bench paper soak
+.PHONY: demo check test test-versions lint bench bench-quick paper soak
 
 demo: .venv/examples.installed
 	launch/local.sh examples/mnist/logistic.py --logdir runs/demo/unconstrained
@@ -14,7 +14,10 @@ check: lint
 	$(BIN)/pytest -m "not processes"
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+test-versions:
+	$(PYTHON) tests/versions.py --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .
@@ -24,6 +27,9 @@ lint: .venv/test.installed
 
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.run
+
+bench-quick: .venv/bench.installed
+	$(BIN)/python -m benchmarks.run --quick
 
 paper: .venv/examples.installed
 	$(BIN)/python -m examples.paper.run

@@ -1,32 +1,55 @@
 """Test hosts: network namespaces on a bridge that lives in a namespace of its own, so nothing else is touched."""
 
 import contextlib
-import json
+import ctypes
+import fcntl
 import os
+import struct
 import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+_TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 
 
 def ip(*arguments):
     return subprocess.run(["ip", *arguments], check=True, capture_output=True, timeout=20).stdout
 
 
-class Hosts:
-    """Raises OSError or CalledProcessError on entry where namespaces cannot be made."""
+def enter(namespace):
+    """Move the calling thread to a host."""
+    with open(f"/run/netns/{namespace}") as handle:
+        if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), 0):
+            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
 
-    def __init__(self, count):
-        self.names = [f"asydagp-{os.getpid()}-{index}" for index in range(count)]
-        self._switch = f"asydagp-{os.getpid()}-switch"
+
+def _make_tun(namespace):
+    enter(namespace)
+    device = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(device, _TUNSETIFF, struct.pack("16sH", b"eth0", _TUN_WITHOUT_HEADER))
+    return device
+
+
+class Hosts:
+    """Raises OSError or CalledProcessError on entry where namespaces cannot be made.
+
+    With a `latency` in seconds, a router in user space takes the bridge's place.
+    """
+
+    def __init__(self, count, ipv6=False, latency=0.0):
+        self._ipv6, self._latency = ipv6, latency
+        self.names = [f"asydagp-{os.getpid()}-{id(self):x}-{index}" for index in range(count)]
+        self._switch = f"asydagp-{os.getpid()}-{id(self):x}-switch"
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
             for name in (self._switch, *self.names):
                 ip("netns", "add", name)
                 stack.callback(ip, "netns", "delete", name)
-            ip("-n", self._switch, "link", "add", "bridge0", "up", "type", "bridge")
+            self._route(stack) if self._latency else self._bridge()
             for index, name in enumerate(self.names):
-                ip("-n", self._switch, "link", "add", f"port{index}", "type", "veth", "peer", "eth0", "netns", name)
-                ip("-n", self._switch, "link", "set", f"port{index}", "master", "bridge0", "up")
-                ip("-n", name, "address", "add", f"{self.address(index)}/24", "dev", "eth0")
+                ip("-n", name, "address", "add", *self._subnet(index), "dev", "eth0")
                 for interface in ("eth0", "lo"):
                     ip("-n", name, "link", "set", interface, "up")
             self._cleanup = stack.pop_all()
@@ -36,7 +59,10 @@ class Hosts:
         self._cleanup.close()
 
     def address(self, index):
-        return f"10.77.0.{index + 1}"
+        return f"fd77::{index + 1}" if self._ipv6 else f"10.77.0.{index + 1}"
+
+    def _subnet(self, index):
+        return [f"{self.address(index)}/64", "nodad"] if self._ipv6 else [f"{self.address(index)}/24"]
 
     def on(self, index):
         """The start of a command that runs on this host."""
@@ -47,10 +73,6 @@ class Hosts:
         bucket = ["tbf", "rate", f"{megabits}mbit", "burst", "4kb", "latency", "1s"]
         ip("netns", "exec", self.names[index], "tc", "qdisc", "replace", "dev", "eth0", "root", *bucket)
 
-    def bytes_sent(self, index):
-        (link,) = json.loads(ip("-n", self.names[index], "-json", "-statistics", "link", "show", "eth0"))
-        return link["stats64"]["tx"]["bytes"]
-
     def plug(self, index, connected):
         """Packets to and from an unplugged host vanish, with no error at either end."""
         ip("-n", self._switch, "link", "set", f"port{index}", *(["master", "bridge0"] if connected else ["nomaster"]))
@@ -60,3 +82,19 @@ class Hosts:
         for index in (first, second):
             isolated = ["type", "bridge_slave", "isolated", "on" if severed else "off"]
             ip("-n", self._switch, "link", "set", f"port{index}", *isolated)
+
+    def _bridge(self):
+        ip("-n", self._switch, "link", "add", "bridge0", "up", "type", "bridge")
+        for index, name in enumerate(self.names):
+            ip("-n", self._switch, "link", "add", f"port{index}", "type", "veth", "peer", "eth0", "netns", name)
+            ip("-n", self._switch, "link", "set", f"port{index}", "master", "bridge0", "up")
+
+    def _route(self, stack):
+        devices = {}
+        for index, name in enumerate(self.names):
+            with ThreadPoolExecutor(1) as thread:  # Only that thread enters the namespace.
+                devices[self.address(index)] = device = thread.submit(_make_tun, name).result()
+            stack.callback(os.close, device)
+        arguments = [str(self._latency), *(f"{address}={device}" for address, device in devices.items())]
+        program = [sys.executable, Path(__file__).with_name("latency.py"), *arguments]
+        stack.callback(stack.enter_context(subprocess.Popen(program, pass_fds=devices.values())).kill)

@@ -1,6 +1,5 @@
 """Running one measurement on fresh processes."""
 
-import ctypes
 import multiprocessing
 import os
 import statistics
@@ -12,6 +11,8 @@ from typing import Any
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import torch.distributed as dist
+
+from benchmarks import hosts
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torch_asydagp", "torch._dynamo", "torch.utils.tensorboard"])
@@ -68,7 +69,8 @@ def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, fun
     os.environ["LOCAL_WORLD_SIZE"] = str(size)
     try:
         if setting.namespaces:
-            _enter(setting.namespaces[rank])
+            hosts.enter(setting.namespaces[rank])
+            os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
         dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
         value = function(rank, *args)
         dist.barrier()
@@ -76,10 +78,3 @@ def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, fun
         results.put((rank, error))
         raise
     results.put((rank, value))
-
-
-def _enter(namespace: str) -> None:
-    with open(f"/run/netns/{namespace}") as handle:
-        if ctypes.CDLL(None, use_errno=True).setns(handle.fileno(), 0):
-            raise OSError(ctypes.get_errno(), f"cannot enter {namespace}")
-    os.environ["GLOO_SOCKET_IFNAME"] = "eth0"

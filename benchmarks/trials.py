@@ -85,7 +85,7 @@ def _train(rank: int, trial: Trial) -> Outcome:
     world = dist.get_world_size()
     if trial.method == "alone" and rank:
         return Outcome(math.nan, 0.0, 0.0)
-    pause = _pauses(trial, rank, world)
+    pause = pauses(trial, rank, world)
     task = make_task(trial, rank, world)
     module: nn.Module = task.model
     opt: Any = OPTIMIZERS[trial.optimizer](module.parameters(), lr=trial.lr)
@@ -119,7 +119,7 @@ def _train(rank: int, trial: Trial) -> Outcome:
     return Outcome(math.inf if math.isnan(score) else score, seconds, steps)
 
 
-def _pauses(trial: Trial, rank: int, world: int) -> Callable[[], float]:
+def pauses(trial: Trial, rank: int, world: int) -> Callable[[], float]:
     """Return a function that gives each step's sleep, less what the computation takes on its own."""
     task, lengths = make_task(trial, rank, world), [0.0]
     opt = OPTIMIZERS[trial.optimizer](task.model.parameters(), lr=0.0)

@@ -1,5 +1,6 @@
 import time
 
+import fsspec
 import numpy as np
 import pytest
 import torch.distributed as dist
@@ -72,3 +73,25 @@ def test_the_dashboard_shows_the_straggler_against_the_jobs_progress(tmp_path):
     for tag in (speed, share, waiting):
         (*_, ours), (*_, theirs) = quick.Scalars(tag), slow.Scalars(tag)
         assert ours.value > 2 * theirs.value and 90 <= min(ours.step, theirs.step) <= max(ours.step, theirs.step) < 120
+
+
+def test_curves_do_not_double_back_after_a_restart_from_a_checkpoint(tmp_path):
+    saved = None
+    for _ in range(2):
+        x, opt = quadratic.make(0, writer=tmp_path, log_interval=0)
+        if saved:
+            opt.load_state_dict(saved)
+        with opt:
+            for number in opt.steps(20):
+                quadratic.step(0, x, opt)
+                saved = opt.state_dict() if number == 9 else saved
+        time.sleep(1)  # Event files are read in the order of their names, which start with the second.
+    events = EventAccumulator(str(tmp_path / "rank0")).Reload()
+    assert [event.step for event in events.Scalars("asydagp/stationarity")] == list(range(1, 21))
+
+
+def test_a_url_goes_to_its_file_system(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    x, opt = quadratic.make(0, writer="memory://bucket/run")
+    quadratic.solve(0, x, opt)
+    assert fsspec.filesystem("memory").ls("bucket/run/rank0") and not list(tmp_path.iterdir())

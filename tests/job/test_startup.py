@@ -1,6 +1,7 @@
 """Making the optimizer: the shared start, and errors that reach every rank."""
 
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -68,6 +69,12 @@ def test_one_ranks_mistake_is_named_on_every_rank_and_the_next_attempt_works():
         ({"eta": "1"}, "eta must be a number"),
         ({"pace": -1}, "pace must be"),
         ({"lost_after": 0}, "lost_after must be"),
+        ({"compress": 3}, "compress must be one of"),
+        ({"send_every": 0}, "send_every must be at least 1"),
+        ({"send_every": 2.5}, "send_every must be an integer"),
+        ({"min_ranks": 2}, "holds only 1"),
+        ({"writer": "nowhere://bucket/run"}, "cannot write to nowhere://bucket/run"),
+        ({"writer": Path("s3://bucket/run")}, "pass it as a string"),
         ({"on_lost": "ignore"}, "on_lost must be one of"),
         ({"messages": "oldest"}, "messages must be one of"),
         ({"topology": "ring"}, "must be a Topology"),

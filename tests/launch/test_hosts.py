@@ -17,10 +17,10 @@ LOGISTIC = ROOT / "examples/mnist/logistic.py"
 
 
 @pytest.fixture
-def hosts():
+def hosts(request):
     with contextlib.ExitStack() as stack:
         try:
-            made = stack.enter_context(Hosts(3))
+            made = stack.enter_context(Hosts(**getattr(request, "param", {"count": 3})))
         except (OSError, subprocess.CalledProcessError) as error:
             pytest.skip(f"network namespaces need Linux, root and iproute2: {getattr(error, 'stderr', error)}")
         yield made
@@ -62,19 +62,51 @@ def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path
 
 
 def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_path):
-    def workers():
-        found = (child for child in launcher.children(recursive=True) if child.cmdline()[1:3] == ["-u", str(LOGISTIC)])
-        return {int(child.environ()["RANK"]): child for child in found}
-
     log = tmp_path / "log"
     flags = ["--logdir", tmp_path, "--resume", "--save-every", 0.1]
     with command([ROOT / "launch/resilient.sh", LOGISTIC, *flags], log, NPROC=2) as launcher:
         wait_for(lambda: len(list(tmp_path.glob("checkpoint-rank*.pt"))) == 2, [log])
         everything = launcher.children(recursive=True)
-        workers()[0].kill()
+        next(child for child in everything if child.environ()["RANK"] == "0").kill()
         assert launcher.wait(120) == 0, log.read_text()[-2000:]
         wait_for(
             lambda: not any(process.is_running() and process.status() != "zombie" for process in everything), [log], 10
         )
     assert log.read_text().count("has no checkpoint") == 2 and log.read_text().count("resumed from") == 1
     assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8
+
+
+@pytest.mark.parametrize("hosts", [{"count": 2, "ipv6": True}], indirect=True)
+def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
+    logs, job = [tmp_path / f"{index}.log" for index in range(2)], ["-m", "tests.launch.restarted_job", tmp_path, 0]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(command([*hosts.on(1), "python", ROOT / "launch/store.py"], tmp_path / "store"))
+        launchers = [
+            stack.enter_context(
+                command(
+                    [*hosts.on(rank), ROOT / "launch/per_rank.sh", *job],
+                    log,
+                    RANK=rank,
+                    WORLD_SIZE=2,
+                    MASTER_ADDR=hosts.address(1),
+                )
+            )
+            for rank, log in enumerate(logs)
+        ]
+        assert [launcher.wait(120) for launcher in launchers] == [0, 0], logs[0].read_text()
+    assert [path.read_text()[0] for path in tmp_path.glob("result-*")] == ["2", "2"]
+
+
+@pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
+def test_an_interface_that_leads_nowhere_gets_gloos_own_reason(hosts, tmp_path):
+    logs, job = [tmp_path / f"{index}.log" for index in range(2)], ["-m", "tests.launch.restarted_job", tmp_path, 0]
+    with contextlib.ExitStack() as stack:
+        options = {"WORLD_SIZE": 2, "MASTER_ADDR": hosts.address(0), "MASTER_PORT": 29500, "TORCH_GLOO_LAZY_INIT": 1}
+        ranks = [
+            stack.enter_context(
+                command([*hosts.on(rank), "python", *job], log, RANK=rank, GLOO_SOCKET_IFNAME="lo", **options)
+            )
+            for rank, log in enumerate(logs)
+        ]
+        assert [rank.wait(120) for rank in ranks] == [1, 1]
+    assert all("127.0.0.1" in log.read_text() and "set GLOO_SOCKET_IFNAME" in log.read_text() for log in logs)

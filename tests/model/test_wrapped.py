@@ -146,3 +146,20 @@ def test_sparse_gradients_are_refused():
     table(torch.tensor([1])).sum().backward()
     with pytest.raises(ValueError, match=r"\(weight\) has a sparse gradient"):
         opt.step()
+
+
+@pytest.mark.skipif(not hasattr(torch.Tensor, "grad_dtype"), reason="torch has grad_dtype from 2.10")
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_gradients_of_another_dtype(dtype, wraps):
+    params = [torch.ones(2, dtype=dtype, requires_grad=True) for _ in range(3)]
+    for param in params:
+        param.grad_dtype = torch.bfloat16
+    opt = AsyDAGP(torch.optim.SGD(params, 0.25)) if wraps else AsyDAGP(params, 0.25)
+    for _ in range(2):
+        opt.zero_grad()
+        sum(param.square().sum() for param in params).backward()
+        opt.step()
+    assert all(
+        param.tolist() == [0.25] * 2 and param.grad_dtype == param.grad.dtype == torch.bfloat16 for param in params
+    )

@@ -62,17 +62,17 @@ def _rank_main(function, rank, size, port, lazy, pipe, args):
 
 
 class Job:
-    """Runs `function(rank, *args)` on each rank. The store lives in the test's process."""
+    """Runs `function(rank, *args)` on each rank. The store lives in the test's process. Only `first` start at once."""
 
-    def __init__(self, size, function, *args, restartable=False, deadline=90):
+    def __init__(self, size, function, *args, restartable=False, deadline=90, first=None):
         self.size, self.args, self.restartable = size, args, restartable
-        self.function = cloudpickle.dumps(function)
+        self.function, self._first = cloudpickle.dumps(function), first or range(size)
         self.deadline = time.monotonic() + deadline
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.processes, self.pipes, self.warnings = {}, {}, {}
 
     def __enter__(self):
-        for rank in range(self.size):
+        for rank in self._first:
             self.start(rank)
         return self
 

@@ -65,6 +65,12 @@ def test_bad_graphs_name_the_cause(make, message):
         *((heading + TEXT).encode() for heading in ("src,dst\n", "sep=;\nfrom;to\n", "Graph of 3 ranks\n\na b\n")),
         ("# r\u00e9seau\n" + TEXT).encode("cp1252"),
         b'"src","dst"\r\n"0","1"\r\n"0","2"\r\n"1","2"\r\n"2.0","0"',
+        "".join(f"{src:.3e} {dst:.3e}\n" for src, dst in EDGES).encode(),
+        "".join(f"{src},0;{dst},0\n" for src, dst in EDGES).encode(),
+        *(
+            (f",{names}\n" + "".join(f"{at},{a},{b}\n" for at, (a, b) in enumerate(EDGES))).encode()
+            for names in ("from,to", "a,b")
+        ),
         b"target,source\n1,0\n2,0\n2,1\n0,2\n",
     ],
 )
@@ -86,6 +92,11 @@ def test_files_read_the_same_however_they_were_saved(tmp_path, contents):
         ("src,dst\nabout 0,1\n1,0\n", "line 2"),
         ("src,dst\n#N/A,#N/A\n0,1\n1,0\n", "line 2"),
         ("0,1\n#REF!,2\n1,0\n", "line 2"),
+        ("0 1 0\n0 0 1\n1 0 0\n", "adjacency matrix"),
+        (",0,1,2\n0,0,1,0\n1,0,0,1\n2,1,0,0\n", "adjacency matrix"),
+        ("0.0e+00 5.0e-01 5.0e-01\n" * 3, "adjacency matrix"),
+        ("0 1 2\n1 0\n2 0\n", "line 2"),
+        ("0 1\n1 1e999\n", "line 2"),
         ("# nothing\n", "no edges"),
         ("1 2\n2 1\n", "rank 0 has no edge"),
         ("0 1\n1 99999999999\n", "rank 2 has no edge"),
@@ -96,3 +107,22 @@ def test_bad_files_name_the_line_or_the_rank(tmp_path, text, message):
     (tmp_path / "graph").write_text(text)
     with pytest.raises(ValueError, match=message):
         Topology.from_file(tmp_path / "graph")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to,weight\n0,1,0.5\n0,2,\n1,2,1e3\n2,0,2\n",
+        "weight;target;source;note\n0,5;1;0;x\n1;2;0;y\n1;2;1;z\n1;0;2;w\n",
+        *(TEXT.replace("\n", ending) for ending in (" 7\n", " {'weight': 3}\n", "\t0,5\n")),
+    ],
+)
+def test_weights_are_ignored_with_a_warning(tmp_path, text):
+    (tmp_path / "graph").write_text(text)
+    with pytest.warns(RuntimeWarning, match="Weights and other columns are ignored"):
+        assert Topology.from_file(tmp_path / "graph").edges == EDGES
+
+
+def test_a_file_past_the_limit_is_not_read_to_its_end():
+    with pytest.raises(ValueError, match="over 32 MiB"):
+        Topology.from_file("/dev/zero")

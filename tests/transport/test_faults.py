@@ -20,6 +20,8 @@ from torch_asydagp.transport.links.faults import FaultyPath
         {"faults": Faults(delay=0.005)},
         {"faults": Faults(drop=0.5, delay=0.003), "compress": True},
         {"faults": Faults(drop=0.5, delay=0.003), "messages": "mean"},
+        {"faults": Faults(drop=0.3), "compress": 4, "send_every": 3},
+        {"faults": Faults(drop=0.3, delay=0.003), "compress": 2, "messages": "mean"},
     ],
     ids=str,
 )
@@ -31,7 +33,7 @@ def test_the_optimum_is_reached_through_loss_and_delay(options):
 
     points, delivered = zip(*run(3, train), strict=True)
     quadratic.assert_all_at(points, quadratic.optimum(range(3), constrained=True))
-    assert max(delivered) < 1.1 - options["faults"].drop
+    assert max(delivered) < (1.1 - options["faults"].drop) / options.get("send_every", 1)
 
 
 @pytest.mark.processes

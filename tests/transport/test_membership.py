@@ -1,5 +1,6 @@
 """Ranks that are killed, frozen and restarted."""
 
+import os
 import signal
 import time
 
@@ -33,7 +34,7 @@ class Board:
 
 
 def keep_training(rank, board, options):
-    x, opt = quadratic.make(rank, constrained=True, lost_after=LOST_AFTER, **options)
+    x, opt = quadratic.make(rank, constrained=True, **{"lost_after": LOST_AFTER, **options})
     start = quadratic.values(x)
     for _ in opt.steps(seconds=float("inf")):
         while board.pause[0]:
@@ -112,14 +113,31 @@ def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, bl
         assert list(starts[victim]) in held
 
 
-def test_a_quick_restart_loses_nobody_and_an_old_checkpoint_does_not_set_the_rank_back(tmp_path):
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_survivors_go_on_long_before_the_deadline_and_end_without_a_rank_only_if_it_is_surely_gone(blow):
+    board = Board(4)
+    with Job(4, keep_training, board, {"lost_after": 1000}) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.signal(2, blow)
+        board.wait_until_optimal(job, [0, 1, 3], atol=1e-9)
+        if blow == signal.SIGSTOP:
+            board.stop[0] = 1
+            assert not job.pipes[0].poll(2)
+            job.signal(2, signal.SIGCONT)
+        conclude(job, board, [0, 1, 3] if blow == signal.SIGKILL else [0, 1, 2, 3])
+    assert any(job.warnings.values()) == (blow == signal.SIGKILL)
+
+
+def test_a_restart_by_a_launcher_loses_nobody_and_an_old_checkpoint_does_not_set_the_rank_back(tmp_path):
     def train(rank, board):
+        os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
         x, opt = quadratic.make(rank, constrained=True)
-        first = None
+        first, given = None, quadratic.values(x)
         if restarted := (tmp_path / str(rank)).exists():
             values, state = torch.load(tmp_path / str(rank))
             x.data.copy_(values)
             opt.load_state_dict(state)
+            assert opt.stats()["steps"] >= opt.progress - 50 > 2
         while not board.stop[0]:
             quadratic.step(rank, x, opt)
             first = quadratic.values(x) if first is None else first
@@ -127,7 +145,7 @@ def test_a_quick_restart_loses_nobody_and_an_old_checkpoint_does_not_set_the_ran
                 torch.save([x.detach(), opt.state_dict()], tmp_path / str(rank))
             board.rows[rank] = [*x.tolist(), 3]
         summary = quadratic.solve(rank, x, opt, tol=1e-8)
-        return quadratic.values(x), summary, first
+        return quadratic.values(x), summary, (first, given)
 
     board = Board(3)
     with Job(3, train, board, restartable=True) as job:
@@ -137,7 +155,7 @@ def test_a_quick_restart_loses_nobody_and_an_old_checkpoint_does_not_set_the_ran
         job.start(1)
         job.wait_for(board.rows[1].any, "the return")
         _, firsts = conclude(job, board, [0, 1, 2])
-    np.testing.assert_allclose(firsts[1], quadratic.optimum(range(3), constrained=True), atol=1e-4)
+    np.testing.assert_array_equal(*firsts[1])
     assert not any(job.warnings.values())
 
 
@@ -237,3 +255,19 @@ def test_a_whole_job_restarts_on_the_same_store():
                 act(rank)
         _, starts = conclude(job, board, [0, 1, 2])
     assert not np.any(starts)
+
+
+def test_a_profiler_may_end_while_receives_are_posted():
+    def train(rank):
+        x, opt = quadratic.make(rank)
+        for _ in range(2):
+            with torch.profiler.profile() as profile:
+                for _ in range(40):
+                    quadratic.step(rank, x, opt)
+        quadratic.solve(rank, x, opt)
+        return quadratic.values(x), sum(event.name == "aten::mv" for event in profile.events())
+
+    with Job(2, train) as job:
+        points, recorded = zip(*job.results(), strict=True)
+    quadratic.assert_all_at(points, quadratic.optimum(range(2)))
+    assert min(recorded) >= 40

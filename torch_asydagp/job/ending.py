@@ -16,7 +16,7 @@ from ..support.checks import has_shape, name_ranks
 from ..support.memory import overwrite
 from ..transport import Lead, Message
 
-_MOST_ROUNDS = 3000
+_MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
 _REPORT = dict.fromkeys(("seconds", "rate", "idle", "distance", "gap"), float) | {"steps": int, "broken": [str]}
 _ANSWERS = {"mean": {"counts": bool, "fingerprint": int}, "move": _REPORT}
@@ -81,9 +81,10 @@ class Ending:
             move = total.tensors[0].to(x.device) / len(total.facts)
             if move.norm().item() < 1e-6 * violation / len(total.facts):
                 break  # The sets' pulls are in balance.
-            # The first move is exact when the ranks that object share one set.
-            new = ahead + move * (len(total.facts) / involved if rounds_left == _MOST_ROUNDS - 1 else 1)
-            streak = 0 if torch.dot(move, new - x) < 0 else streak + 1
+            # A longer move is exact when the ranks that object share one set. Momentum may carry far past the sets.
+            is_early = rounds_left >= _MOST_ROUNDS - _PLAIN_ROUNDS
+            new = ahead + move * (len(total.facts) / involved if is_early else 1)
+            streak = 0 if is_early or torch.dot(move, new - x) < 0 else streak + 1
             x, ahead = new, new + max(0, streak - 1) / (streak + 2) * (new - x)
         return Message({"ranks": total.facts, "tolerance": tolerance}, [ahead, *buffers])
 

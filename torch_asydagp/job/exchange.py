@@ -100,10 +100,10 @@ class Exchange:
                 news.append(News(Mark(*held.stamp[1:]), share))
             else:  # A rank that has stopped holds the model in place.
                 news.append(News(self.policy.odometer.mark) if self._phases[peer] > Phase.TRAINING else None)
-        weights, stride = self.policy.match(self.transport.rank, total, max(1, self._training), news, period)
+        mixings, stride = self.policy.match(self.transport.rank, total, max(1, self._training), news, period)
         return [
-            each._replace(w=w, mixed=held.fresh if new is not None and new.share < 1 else None)
-            for each, held, new, w in zip(heard, everything, news, weights, strict=True)
+            each._replace(w=w, moves=moves, mixed=held.fresh if new is not None and new.share < 1 else None)
+            for each, held, new, (w, moves) in zip(heard, everything, news, mixings, strict=True)
         ], stride
 
     def _adopt(self, view: View) -> None:

@@ -102,11 +102,11 @@ class Loop:
     def _watch_for_stall(self, residual: float, round_: int, push: float | None) -> None:
         if self._best == math.inf or residual < 0.9 * self._best or self._settled_in:
             self._best, self._best_round, self._best_push = min(residual, self._best), round_, push or 0.0
-        elif round_ > 2 * self._best_round + _STALL_ROUNDS and push and push > _RUNAWAY * self._best_push:
+        elif round_ > 2 * self._best_round + _STALL_ROUNDS and push and push >= _RUNAWAY * self._best_push:
             self._gives_up = True
             warnings.warn(
-                f"steps(tol={self.tol:g}) gives up: the residual has stalled near {residual:.2g} while a bound's "
-                "multiplier keeps growing, so the bounds probably cannot all hold. finish() will tell",
+                f"steps(tol={self.tol:g}) gives up: the residual has stalled near {residual:.2g} while a bound "
+                "strains ever harder, so the bounds probably cannot all hold. finish() will tell",
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -96,8 +96,7 @@ class Rank:
         self.progress.agree()
         self.keep_schedules()
         if loop is not None and watched:
-            push = None if stepper.bounds is None else stepper.projection_distance()
-            loop.observe(stepper.shards.highest(max(stepper.residuals))[0], self.steps, push)
+            loop.observe(stepper.shards.highest(max(stepper.residuals))[0], self.steps, stepper.strain())
         self._watch_growth()
         if logs:
             self._monitor.log(self.stats())

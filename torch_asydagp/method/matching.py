@@ -4,6 +4,7 @@ Under DDP the model makes one move for every M gradients. Here three things woul
 measured and made up for. None moves a fixed point, since at one the wrapped optimizer's input is zero.
 
 - Mixing with an old x undoes some moves, and with a newer one repeats some. `Odometer` keeps the account.
+  Over a long link it has the old x brought up to date with this rank's own latest moves.
 - The tracker absorbs rho / (alpha + rho) of the gradient that all ranks share.
 - An optimizer such as Adam divides by the size of one rank's gradient, which is noisier than the mean of M.
 
@@ -24,6 +25,7 @@ _SMOOTHING = 0.05
 _REPAID_A_STEP = 0.1
 _SHORTEST, _LONGEST = 0.25, 2.0
 _OUTDATED_STEPS = 4.0
+_YOUNG_STEPS, _AGE_SMOOTHING = 1.5, 0.1  # Up to this age, a longer step makes up for what mixing undoes.
 _JUDGED_STEPS = range(6, 13)  # By then the tracker has the ranks' differences, and they have yet to part ways.
 _ALIKE, _UNLIKE = 0.5, 0.75  # The correction's power over that of the gradient that it leaves.
 _NOISY = 0.05  # The noise's power over the correction's.
@@ -43,13 +45,25 @@ class News(NamedTuple):
     share: float = 1.0
 
 
+class Mixing(NamedTuple):
+    """A neighbour's weight in one step, and how many of this rank's own latest moves to add to its x first."""
+
+    weight: float
+    moves: float
+
+
 class Stride(NamedTuple):
-    """What one step has to make up for. `is_steady` is false for the first step after a pause."""
+    """What one step has to make up for.
+
+    `is_steady` is false after a pause and between sparse updates. `memory` is the steps over which to average this
+    rank's moves, or 0 while nothing that arrives is old enough to need them.
+    """
 
     timing: float
     tracking: float
     ranks: int
     is_steady: bool
+    memory: float = 0.0
 
     def reach(self, gauge: "Gauge") -> float:
         """Return how much of the last steps' mixing to expect of the next.
@@ -80,16 +94,19 @@ class Odometer:
         mark: that of this rank's x.
         slowness: the job's steps for each of this rank's.
         is_steady: whether the last step took about as long as usual.
+        age: the moves that a neighbour's x usually lacks when it arrives. No clock is involved.
     """
 
     def __init__(self) -> None:
-        self.mark, self.slowness = Mark(0.0, 0.0), 1.0
+        self.mark, self.slowness, self.age = Mark(0.0, 0.0), 1.0, 0.0
         self._has_begun = self.is_steady = False
 
     def advance(
-        self, total: int, ranks: int, news: Sequence[News | None], damping: float, rate: float = 1.0
-    ) -> tuple[list[float], float]:
-        """Return the weight of each in-neighbour's x, and the factor on this step that repays the lag.
+        self, total: int, ranks: int, news: Sequence[News | None], damping: float, rate: float = 1.0, trust: float = 0.0
+    ) -> tuple[list[Mixing], float]:
+        """Return how to mix in each in-neighbour's x, and the factor on this step that repays the lag.
+
+        An old x is compared with this rank's own of that time, by adding the moves since, as far as `trust` goes.
 
         `total` includes this step. `news` has None for a neighbour whose x has been mixed in before.
         """
@@ -101,7 +118,13 @@ class Odometer:
         behind = max(0.0, own - min((lag for lag, _ in fresh), default=own)) * rate
         kept = (len(news) + 1 - len(fresh)) / (1 + (behind / _OUTDATED_STEPS) ** 2)
         weight = 1 / (kept + len(fresh))
-        lag = own + weight * sum(share * (theirs - own) for theirs, share in fresh)
+        for theirs, share in fresh:
+            self.age += _AGE_SMOOTHING * share * (min(theirs - own, 2 * self.age + _OUTDATED_STEPS) - self.age)
+        trust *= min(1.0, max(0.0, self.age - _YOUNG_STEPS))
+        added = [trust * min(max(0.0, theirs - own), 2 * self.age) for theirs, _ in fresh]
+        lag = own + weight * sum(
+            share * (theirs - own - moves) for (theirs, share), moves in zip(fresh, added, strict=True)
+        )
         repaid = _REPAID_A_STEP * max(rate, 0.25)
         lag = min(max(lag, 1 + (_SHORTEST - 1) / repaid), 1 + (_LONGEST - 1) / repaid)
         factor = 1 + repaid * (lag - 1)
@@ -109,7 +132,12 @@ class Odometer:
         self.is_steady = age < self.slowness + _OUTDATED_STEPS
         self.slowness += _SMOOTHING * (min(age, 4 * self.slowness) - self.slowness)
         self.mark = Mark(lag - factor * damping, total)
-        return [0.0 if each is None else weight for each in news], factor
+        return [Mixing(0.0, 0.0) if each is None else Mixing(weight, added.pop(0)) for each in news], factor
+
+    @property
+    def memory(self) -> float:
+        """An average over this many steps lags as much as one over the last `age`."""
+        return (self.age + 1) / 2 if self.age > _YOUNG_STEPS else 0.0
 
 
 class Gauge:

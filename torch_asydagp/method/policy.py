@@ -14,7 +14,7 @@ from torch import Tensor
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
 from .linear import hub_damping, spectral_gap
-from .matching import QUIET_RHO, Gauge, News, Odometer, Stride
+from .matching import QUIET_RHO, Gauge, Mixing, News, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
 from .tuning import choose_gains
 from .urging import FEWEST_RANKS, Urging
@@ -104,13 +104,15 @@ class Policy:
 
     def match(
         self, node: int, total: int, ranks: int, news: Sequence[News | None], period: float = 1.0
-    ) -> tuple[list[float], Stride]:
-        """Return the weights that replace W's for this step, and its stride. See `Odometer.advance`."""
-        rate = self.rate(period)
-        weights, timing = self.odometer.advance(total, ranks, news, float(self.damping[node]), rate)
-        return weights, Stride(
-            timing, 1 + self._rho(rate) / self.gains.alpha, ranks, self.odometer.is_steady and rate == 1
-        )
+    ) -> tuple[list[Mixing], Stride]:
+        """Return what replaces W for this step, and its stride. See `Odometer.advance`."""
+        assert self.gauge is not None
+        rate, odometer = self.rate(period), self.odometer
+        # Without noise, curvature limits the step, and all the more if neighbours' moves come late.
+        trust = min(1.0, 2 * (1 - self.gauge.signal))
+        mixings, timing = odometer.advance(total, ranks, news, float(self.damping[node]), rate, trust)
+        tracking = 1 + self._rho(rate) / self.gains.alpha
+        return mixings, Stride(timing, tracking, ranks, odometer.is_steady and rate == 1, odometer.memory)
 
     def stand_in(self, state: State, inflow_weight: Scale) -> tuple[Tensor, Tensor]:
         """Return the a and b of a neighbour not heard yet: those that leave x and h as they are.

@@ -69,7 +69,7 @@ class State(NamedTuple):
 class Heard(NamedTuple):
     """An in-neighbour u's x and p as last heard, with their weights -W[v,u] and -Q[v,u].
 
-    If `mixed` is given, w is 0 outside those stretches.
+    If `mixed` is given, w is 0 outside those stretches. `a` lacks this many `moves`, which the caller may add.
     """
 
     a: Tensor
@@ -77,13 +77,14 @@ class Heard(NamedTuple):
     w: float
     q: float
     mixed: Sequence[slice] | None = None
+    moves: float = 0.0
 
     def part(self, where: slice) -> "Heard":
-        a, b, w, q, mixed = self
+        a, b, w, q, mixed, moves = self
         if mixed is not None:
             cuts = ((max(each.start, where.start), min(each.stop, where.stop)) for each in mixed)
             mixed = [slice(start - where.start, stop - where.start) for start, stop in cuts if start < stop]
-        return Heard(a[where], b[where], w, q, mixed)
+        return Heard(a[where], b[where], w, q, mixed, moves)
 
 
 def inflow(p: Tensor, heard: Sequence[Heard], rate: float, out: Tensor) -> Tensor:

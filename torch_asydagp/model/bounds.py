@@ -21,6 +21,7 @@ from .layout import Layout, is_finite
 _CURVATURE_EVERY = 4
 _HARMLESS_CURVATURE = 0.25
 _LONGEST_MOVE = 0.25  # Of max(1, ||x||). Where a bound is nearly flat, its half-space is absurdly far away.
+_FAR_OFF = 0.01
 _MOST_SWEEPS = 50
 _RIDGE = 1e-9  # On a change of the multipliers, so that bounds may be parallel or contradict each other.
 
@@ -45,6 +46,9 @@ class Bounds:
     def multipliers(self) -> np.ndarray:
         """Return the factors on the bounds' gradients in the last push."""
         return self._pushes * self._shortening / np.where(self._slopes > 0, self._slopes, math.inf)
+
+    def are_far_off(self) -> bool:
+        return bool((self._excess > _FAR_OFF * max(1.0, self._point.norm().item())).any())
 
     def linearise(self) -> None:
         """Call the functions at the present parameters. Their `.grad` stays as it is."""

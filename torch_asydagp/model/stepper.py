@@ -101,7 +101,7 @@ class Stepper:
                     continue
                 if group.get("maximize"):
                     tile.work.neg_()
-                tile.hand_over(wrapped)
+                tile.hand_over(wrapped, near, 0.0 if stride is None else stride.memory)
                 handed_over.append(tile)
             if wrapped is not None:
                 if stride is not None:
@@ -193,6 +193,12 @@ class Stepper:
                 if state.n is not None
             )
         )
+
+    def strain(self) -> float | None:
+        """How hard the bounds push, if there are any: without limit if this rank cannot meet its own."""
+        if self.bounds is None:
+            return None
+        return math.inf if self.bounds.are_far_off() else self.projection_distance()
 
     def bound_stats(self, ranks: int) -> dict[str, float]:
         """Return each bound's value, and its multiplier in the problem whose loss is the mean over `ranks`."""

@@ -26,7 +26,8 @@ class Tile:
         self._is_whole = length == len(state.x)
         self.work, self.scratch = work[:length], scratch[:length]
         self._drift: Tensor | None = None
-        self._reach = 0.0
+        self._pace: Tensor | None = None  # This rank's own move in a usual step.
+        self._reach = self._memory = 0.0
         self._shapes = [piece.of(piece.entry.param).shape for piece in pieces]
         self._pieces = pieces
         self._xs, self._gs, self._works = map(self._split, (self.state.x, self.state.g, self.work))
@@ -54,18 +55,35 @@ class Tile:
                 torch.sub(gradient, g, out=error)
         return self.work
 
-    def hand_over(self, wrapped: Wrapped) -> None:
-        """Put x where the wrapped optimizer will move it, and `work` in its place."""
-        moved = [(piece, x) for piece, x in zip(self._pieces, self._xs, strict=True) if _is_moved(piece, wrapped)]
+    def hand_over(self, wrapped: Wrapped, heard: Sequence[Heard], memory: float) -> None:
+        """Put the mixed x where the wrapped optimizer will move it, and `work` in its place.
+
+        With a `memory`, first add the moves that the neighbours' x lacked, and keep their average over that long.
+        """
+        x = self.state.x
+        if not memory:
+            self._pace = None
+        elif self._pace is None:
+            self._pace = torch.zeros_like(x)
+        else:
+            for neighbor in heard:
+                for where in ([slice(None)] if neighbor.mixed is None else neighbor.mixed) if neighbor.moves else ():
+                    x[where].add_(self._pace[where], alpha=neighbor.w * neighbor.moves)
+        if self._pace is not None:
+            self._memory = memory
+            self._pace.mul_(1 - 1 / memory).sub_(x, alpha=1 / memory)
+        moved = [(piece, own) for piece, own in zip(self._pieces, self._xs, strict=True) if _is_moved(piece, wrapped)]
         self._shift(self._reach)
         if moved:
-            torch._foreach_copy_([wrapped.target(piece) for piece, _ in moved], [x for _, x in moved])
-        self.state.x.copy_(self.work)
+            torch._foreach_copy_([wrapped.target(piece) for piece, _ in moved], [own for _, own in moved])
+        x.copy_(self.work)
 
     def take_back(self, wrapped: Wrapped) -> bool:
         """Undo `hand_over`, and return whether the parameters hold the result already."""
         torch._foreach_copy_(self._xs, [wrapped.target(piece) for piece in self._pieces])
         self._shift(-self._reach)
+        if self._pace is not None:
+            self._pace.add_(self.state.x, alpha=1 / self._memory)
         return not any(map(wrapped.stands_in, self._pieces))
 
     def mix(self, heard: Sequence[Heard], reach: float) -> None:

@@ -106,6 +106,7 @@ class Link:
                 taken += 1
                 self._read_bulk(packet)
                 wire.post(BULK, packet)
+            require(not wire.has_overflowed, "a packet is longer than any of this job")
         except ValueError as error:
             self.complaint = str(error)
         return taken

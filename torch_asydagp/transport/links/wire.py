@@ -6,6 +6,7 @@ complete when the peer acknowledges it.
 """
 
 import contextlib
+import errno
 import os
 import sys
 from collections import deque
@@ -59,7 +60,7 @@ class Wire:
         self._posted: list[deque[tuple[Packet, Any]]] = [deque() for _ in CHANNELS]
         self.acknowledged = [0 for _ in CHANNELS]
         self.received = [0 for _ in CHANNELS]
-        self.broken = False
+        self.broken = self.has_overflowed = False
 
     def swap(self, greeting: bytes) -> bytes:
         """Send `greeting` and return the peer's. This waits, and so is only for the thread that connects."""
@@ -134,7 +135,8 @@ class Wire:
             # A work opens a profiler range, and one that outlives its profiler crashes the process.
             torch._C._autograd._enable_record_function(False)
             works.extend(unstarted)
-        except RuntimeError:
+        except RuntimeError as error:
             self.broken = True
+            self.has_overflowed |= os.strerror(errno.EFAULT) in str(error)  # See `Packet.landing`.
         finally:
             torch._C._autograd._enable_record_function(True)

@@ -1,0 +1,29 @@
+"""A script whose last rank fails as often as its argument says, in the second of its two optimizers."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import torch.distributed as dist
+
+from tests.support import quadratic
+
+folder, failures = Path(sys.argv[1]), int(sys.argv[2])
+dist.init_process_group("gloo")
+rank, world = dist.get_rank(), dist.get_world_size()
+if "--two" in sys.argv:
+    quadratic.make(rank)[1].finish()
+x, opt = quadratic.make(rank)
+(folder / f"started-{world}-{rank}-{os.getpid()}").touch()
+for number in range(10**9):
+    quadratic.step(rank, x, opt)
+    time.sleep(0.002)
+    if number == 50 and rank == world - 1 and len(list(folder.glob("failed-*"))) < failures:
+        time.sleep(0.5)  # The others are in finish() by now.
+        (folder / f"failed-{os.getpid()}").touch()
+        raise KeyError("the user's own")
+    if number >= 50 and not (folder / "hold").exists():
+        break
+summary = opt.finish() if failures else quadratic.solve(rank, x, opt, tol=1e-8)
+(folder / f"result-{rank}-{os.getpid()}").write_text(" ".join(map(str, [len(summary.ranks), *x.tolist()])))

@@ -1,0 +1,100 @@
+"""Restarts and hosts that come and go, under real torchrun and asydagp-run."""
+
+import contextlib
+import signal
+
+import numpy as np
+import pytest
+
+from tests.launch.test_hosts import wait_for
+from tests.support import quadratic
+from tests.support.harness import command, free_port, output_of, torchrun
+from torch_asydagp.launcher.command import main
+
+JOB = ["-m", "tests.launch.restarted_job"]
+
+
+def results(folder):
+    return np.array([path.read_text().split() for path in sorted(folder.glob("result-*"))], dtype=float)
+
+
+def starts(folder, pattern="*"):
+    return len(list(folder.glob(f"started-{pattern}-*")))
+
+
+@pytest.mark.processes
+def test_torchrun_restarts_the_job_and_no_survivor_saves_a_part_of_it(tmp_path):
+    output_of([*torchrun(2), "--max-restarts=2", *JOB, tmp_path, 2, "--two"], tmp_path / "log")
+    assert starts(tmp_path) == 6 and results(tmp_path)[:, 0].tolist() == [2, 2]
+
+
+@pytest.mark.processes
+def test_elastic_torchrun_goes_on_in_a_larger_world(tmp_path):
+    (tmp_path / "hold").touch()
+    meeting = ["--rdzv-backend=c10d", f"--rdzv-endpoint=127.0.0.1:{free_port()}", "--rdzv-conf=last_call_timeout=1"]
+    launch = ["torchrun", "--nnodes=1:2", "--nproc-per-node=2", "--local-addr=127.0.0.1", "--max-restarts=1", *meeting]
+    logs = [tmp_path / f"{index}.log" for index in range(2)]
+    with command([*launch, *JOB, tmp_path, 0], logs[0]) as first:
+        wait_for(lambda: starts(tmp_path, "2") == 2, logs[:1])
+        with command([*launch, *JOB, tmp_path, 0], logs[1]) as second:
+            wait_for(lambda: starts(tmp_path, "4") == 4, logs)
+            (tmp_path / "hold").unlink()
+            assert [first.wait(90), second.wait(90)] == [0, 0], logs[0].read_text()
+    quadratic.assert_all_at(results(tmp_path), [4, *quadratic.optimum(range(4))])
+
+
+@pytest.mark.processes
+def test_asydagp_run_restarts_only_the_rank_that_failed_and_the_others_wait_for_it(tmp_path):
+    output = output_of(["asydagp-run", "--nproc-per-node=2", *JOB, tmp_path, 1], tmp_path / "log")
+    assert (starts(tmp_path, "2-0"), starts(tmp_path, "2-1")) == (1, 2) and results(tmp_path)[:, 0].tolist() == [2, 2]
+    assert "rank 1 exited with 1; restart 1 of 3" in output
+
+
+@pytest.mark.processes
+def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import os, torch.distributed as dist\nfrom tests.support import quadratic\n"
+        "assert os.environ['RANK'] == '0'\ndist.init_process_group('gloo')\nquadratic.make(0)"
+    )
+    launch = ["asydagp-run", "--nproc-per-node=2", "--max-restarts=0", "--tee=2", f"--log-dir={tmp_path}", script]
+    with command(launch, tmp_path / "log", PYTHONPATH=".") as launcher:
+        assert launcher.wait(90) == 1
+    assert "[rank 0]:" in (log := (tmp_path / "log").read_text()) and "rank 1 ended for good" in log
+
+
+@pytest.mark.processes
+def test_hosts_take_free_places_and_one_that_is_stopped_holds_nobody_up(tmp_path):
+    (tmp_path / "hold").touch()
+    launch = ["asydagp-run", "--nnodes=1:3", f"--rdzv-endpoint=127.0.0.1:{free_port()}", *JOB, tmp_path, 0]
+    logs, hosts = [], []
+    with contextlib.ExitStack() as stack:
+        for index in range(3):
+            logs.append(tmp_path / f"{index}.log")
+            hosts.append(stack.enter_context(command(launch, logs[-1])))
+            wait_for(lambda: starts(tmp_path) == len(hosts), logs)
+        hosts[1].send_signal(signal.SIGTERM)
+        assert hosts[1].wait(60) == 143
+        (tmp_path / "hold").unlink()
+        assert [hosts[0].wait(25), hosts[2].wait(25)] == [0, 0], "a crashed rank would be awaited for 30 s"
+    quadratic.assert_all_at(results(tmp_path), [2, *quadratic.optimum([0, 2])])
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--nnodes=3:2 setup.cfg", "MIN <= MAX"),
+        ("--nnodes=2 setup.cfg", "--master-addr or --rdzv-endpoint"),
+        ("--nnodes=2 --node-rank=2 --master-addr=h setup.cfg", "from 0 to 1"),
+        ("--nproc-per-node=0 setup.cfg", "at least 1"),
+        ("--run-path setup.cfg", "--run-path is one of torchrun's flags that do not apply"),
+        ("--rdzv-backend=etcd setup.cfg", "holds a store of its own"),
+        ("--store=only setup.cfg", "runs no script"),
+        ("missing.py", "no script missing.py"),
+        ("", "give the script"),
+    ],
+)
+def test_bad_flags(flags, message, capsys):
+    with pytest.raises(SystemExit):
+        main(flags.split())
+    assert message in capsys.readouterr().err

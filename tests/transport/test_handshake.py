@@ -1,0 +1,176 @@
+"""Finding each other: after earlier attempts, with ranks that come late, and with strangers about."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+
+import pytest
+import torch
+
+from tests.support import quadratic
+from tests.support.harness import Job, run, shared_array
+from tests.transport.test_membership import Board, conclude, keep_training
+from torch_asydagp import AsyDAGP, Topology
+
+pytestmark = pytest.mark.processes
+
+
+def test_nothing_that_earlier_attempts_left_in_the_store_counts():
+    """The second attempt has a slow rank and a failure, and the third another world size and other settings."""
+
+    def attempt(rank, number):
+        time.sleep(rank * (number[0] == 2))
+        for _ in range(2):
+            x, opt = quadratic.make(rank, **{0: {}, 1: {"pace": -rank}, 2: {"compress": True}}[number[0]])
+            summary = quadratic.solve(rank, x, opt, tol=1e-7)
+        return quadratic.values(x), summary.complete
+
+    number = shared_array("i", 1)
+    with Job(3, attempt, number, restartable=True) as job:
+        assert all(complete for _, complete in job.results())
+        number[0] = 1
+        for rank in range(3):
+            job.start(rank)
+        assert all("pace must be" in failure.message for failure in job.results(allow_failures=True))
+        number[0], job.size = 2, 2
+        for rank in range(2):
+            job.start(rank)
+        points, complete = zip(*job.results(), strict=True)
+    assert all(complete)
+    quadratic.assert_all_at(points, quadratic.optimum(range(2)), atol=1e-5)
+
+
+def test_a_rank_that_comes_after_another_has_failed_and_gone_is_told():
+    def start(rank, has_failed):
+        while rank and not has_failed[0]:
+            time.sleep(0.05)
+        try:
+            quadratic.make(rank, pace=rank - 1)
+        finally:
+            has_failed[0] = 1
+
+    assert all("pace must be" in each.message for each in run(2, start, shared_array("i", 1), allow_failures=True))
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "cause"),
+    [
+        ("GLOO_SOCKET_IFNAME", "nowhere0", "Unable to find address for: nowhere0"),
+        ("GLOO_DEVICE_TRANSPORT", "UV", "libuv"),
+    ],
+)
+def test_all_ranks_hear_why_one_can_make_no_link(name, value, cause):
+    def start(rank):
+        if rank == 1:
+            os.environ[name] = value
+        quadratic.make(rank)
+
+    assert all(cause in failure.message for failure in run(2, start, allow_failures=True))
+
+
+def test_a_job_grows_as_ranks_come_and_shrinks_on_sigterm():
+    board = Board(4)
+    options = {"min_ranks": 2, "topology": Topology.ring(4), "lost_after": 1000}
+    with Job(4, keep_training, board, options, restartable=True, first=[1, 3]) as job:
+        board.wait_until_optimal(job, [1, 3])
+        job.start(0)
+        board.wait_until_optimal(job, [0, 1, 3])
+        job.signal(1, signal.SIGTERM)
+        job.start(2)
+        job.wait_for(lambda: job.processes[1].exitcode == 143 and board.rows[2, -1] == 3, "the change")
+        summary, starts = conclude(job, board, [0, 2, 3])
+    assert summary.lost == (1,) and starts[0].any() and starts[1].any() and not starts[2].any()
+    assert [each for each in job.warnings[3] if "rank 1 (it got SIGTERM)" in each]
+    assert not [each for each in job.warnings[3] if "lost rank 0" in each or "lost rank 2" in each]
+
+
+def test_a_late_rank_takes_the_jobs_step_and_the_work_is_that_of_the_whole_world():
+    def train(rank, seen):
+        x, opt = quadratic.make(rank, min_ranks=1)
+        first = opt.stats()["steps"]
+        torch.optim.lr_scheduler.StepLR(opt, 10)
+        while seen[0] < 100 or (rank == 0 and opt.stats()["live_ranks"] < 2):
+            quadratic.step(rank, x, opt)
+            seen[0] = opt.progress
+            time.sleep(0.002)
+        taken = sum(quadratic.step(rank, x, opt) or 1 for _ in opt.batches(range(10), 30))
+        quadratic.step(rank, x, opt)
+        return first, taken, opt.finish().lost
+
+    seen = shared_array("i", 1)
+    with Job(3, train, seen, restartable=True, first=[0]) as job:
+        job.wait_for(lambda: seen[0] >= 100, "progress")
+        job.start(2)
+        firsts, taken, lost = zip(*job.results([0, 2]), strict=True)
+    assert firsts[0] == 0 and firsts[1] >= 100 and 900 <= sum(taken) < 950 and lost == ((1,), (1,))
+    assert any("opt.follow(scheduler)" in each for each in job.warnings[2])
+
+
+def test_a_rank_that_comes_after_the_end_or_with_other_settings_fails_alone():
+    board = Board(3)
+    with Job(3, keep_training, board, {"min_ranks": 2}, restartable=True, first=[0, 1]) as job:
+        job.wait_for(board.rows[:2, -1].all, "the start")
+        job.args = board, {"min_ranks": 2, "compress": 8}
+        job.start(2)
+        assert "disagree on compress" in job.results([2], allow_failures=True)[0].message
+        conclude(job, board, [0, 1])
+        job.args = board, {"min_ranks": 2}
+        job.start(2)
+        assert "the job has finished" in job.results([2], allow_failures=True)[0].message
+
+
+def test_a_stranger_can_neither_join_nor_end_the_job():
+    def train(rank, board, secret, options):
+        os.environ["ASYDAGP_SECRET"] = secret
+        return keep_training(rank, board, options)
+
+    board = Board(2)
+    with Job(2, train, board, "ours", {}, restartable=True, first=[0]) as job:
+        for secret, options, cause in (("theirs", {}, "another ASYDAGP_SECRET"), ("", {"pace": -1}, "pace must be")):
+            job.args = board, secret, options
+            job.start(1)
+            assert cause in job.results([1], allow_failures=True)[0].message
+        assert not board.rows.any()
+        job.args = board, "ours", {}
+        job.start(1)
+        conclude(job, board, [0, 1])
+    assert any("rank 1 came with another ASYDAGP_SECRET" in each for each in job.warnings[0])
+
+
+def test_a_link_is_refused_unless_its_other_end_proves_the_secret():
+    def start(rank):
+        from torch_asydagp.transport.links.wire import Wire
+
+        if rank == 1:  # As if a stranger had reached gloo's port first.
+            swap = Wire.swap
+            Wire.swap = lambda self, proof: swap(self, proof[::-1])
+        x, opt = quadratic.make(rank)
+        quadratic.solve(rank, x, opt)
+
+    assert all("did not prove that it knows" in each.message for each in run(2, start, allow_failures=True))
+
+
+@pytest.mark.skipif(shutil.which("openssl") is None, reason="makes a certificate with openssl")
+def test_over_tls(tmp_path):
+    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
+    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=job", "-days", "1"]
+    subprocess.run([*request, "-keyout", key, "-out", certificate], check=True, capture_output=True, timeout=60)
+
+    def train(rank):
+        files = {"PKEY": key, "CERT": certificate, "CA_FILE": certificate}
+        os.environ.update({f"GLOO_DEVICE_TRANSPORT_TCP_TLS_{name}": str(path) for name, path in files.items()})
+        os.environ["GLOO_DEVICE_TRANSPORT"] = "TCP_TLS"
+        x = torch.full((300_000,), float(rank), requires_grad=True)
+        with AsyDAGP([x], lr=0.5) as opt:
+            for _ in opt.steps(tol=1e-3):
+                x.grad = x.detach() - rank
+                opt.step()
+        return (x - 0.5).abs().max().item()
+
+    with Job(2, train) as job:
+        results = job.results(allow_failures=True)
+    if any("unsupported gloo device" in getattr(each, "message", "") for each in results):
+        pytest.skip("this build of torch has no TLS transport")
+    assert max(results) < 1e-4

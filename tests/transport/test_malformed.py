@@ -1,0 +1,175 @@
+"""Whatever a peer or the store holds, a rank complains and goes on."""
+
+import json
+import random
+import struct
+
+import pytest
+import torch
+import torch.distributed as dist
+
+from tests.support import quadratic
+from tests.support.harness import Job
+from tests.transport.pair import Pair
+from torch_asydagp import Topology
+from torch_asydagp.support.checks import has_shape
+from torch_asydagp.transport import Meeting, Message, View
+from torch_asydagp.transport.links import dialer
+from torch_asydagp.transport.links.board import Board
+from torch_asydagp.transport.links.packets import Packet
+from torch_asydagp.transport.links.parcel import Parcel
+from torch_asydagp.transport.links.wire import BULK, CONTROL
+
+ODD_VALUES = [None, True, -1, 1 << 70, 0.5, float("nan"), "", "x", [], [[]], [None], {}, {"0": None}]
+
+
+def garble(generator, contents):
+    at, contents = generator.randrange(len(contents)), bytearray(contents)
+    way = generator.randrange(5)
+    if way == 0:
+        contents[at] ^= 1 << generator.randrange(8)
+    elif way == 1:
+        at = generator.randrange(min(len(contents), 160)) // 4 * 4
+        contents[at : at + 8] = struct.pack("<q", generator.choice([-1, 0, 1, 1 << 31, 1 << 62, -(1 << 63)]))
+    elif way == 2:
+        del contents[at:]
+    elif way == 3:
+        contents += generator.randbytes(generator.choice([1, 8, 104, 112]))
+    else:
+        contents[at:] = generator.randbytes(len(contents) - at)
+    return bytes(contents)
+
+
+def distort(generator, value):
+    """Replace or drop one member somewhere in JSON data."""
+    if not (isinstance(value, dict | list) and value) or generator.random() < 0.15:
+        return generator.choice(ODD_VALUES)
+    value, key = value.copy(), generator.choice(list(value if isinstance(value, dict) else range(len(value))))
+    if generator.random() < 0.2:
+        del value[key]
+    else:
+        value[key] = distort(generator, value[key])
+    return value
+
+
+@pytest.mark.parametrize("bits", [None, 4])
+def test_fuzzed_frames_rosters_updates_and_parcels(monkeypatch, bits):
+    generator, complaints = random.Random(bits), set()
+    for _ in range(400):
+        pair = Pair(monkeypatch, 20, bits=bits, size=3)
+        pair.step()
+        pair.wires[0].tamper = lambda _, contents: garble(generator, contents) if generator.random() < 0.4 else contents
+        pair.rosters[0].announce("steps", 7)
+        pair.links[0].offer(Parcel.pack({"kind": "model", "running": True, "tally": [[1]]}, [pair.parts]))
+        pair.step()
+        complaints.add(pair.links[1].complaint)
+        assert all(part.isfinite().all() for part in pair.inbox.parts)
+        pair.rosters[1].age(0.1)
+        assert 1 in View.of(Topology.ring(3).to_networkx(), pair.rosters[1].membership()).graph
+    assert len(complaints) > 15
+
+
+def test_fuzzed_labels_are_refused_or_whole():
+    generator, refused = random.Random(0), 0
+    label = {"kind": "verdict", "facts": {}, "count": 1, "ranks": [0, 1], "number": 1, "repeats": "", "is_bare": False}
+    for _ in range(500):
+        parcel = Parcel.pack(distort(generator, label))
+        try:
+            parcel.read_label()
+        except ValueError:
+            refused += 1
+        else:
+            assert parcel.label.keys() == label.keys() and type(parcel.label["count"]) is int
+    assert refused > 400
+
+
+def test_fuzzed_messages_of_finish_are_refused_or_usable():
+    from torch_asydagp.job.ending import Ending
+    from torch_asydagp.model.shared import Shared
+
+    _, opt = quadratic.make(0)
+    report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
+    ending = Ending(opt._stepper, Shared(None, None, opt.param_groups), lambda: report, 1, counts=True)
+    generator, refused = random.Random(0), 0
+    with torch.no_grad():
+        verdict, question = ending.alone(), Message({"ask": "move", "count": 1}, ending.own)
+        for _ in range(300):
+            asked, told = (Message(distort(generator, each.facts), each.tensors) for each in (question, verdict))
+            if ending.fits("question", asked, None):
+                ending.answer(asked)
+            if ending.fits("verdict", told, None):
+                ending.conflict(ending.accept(told))
+            else:
+                refused += 1
+    assert ending.fits("verdict", verdict, None) and refused > 200
+
+
+def test_fuzzed_cards_are_passed_over_or_whole():
+    generator, store, counted = random.Random(0), dist.HashStore(), 0
+    (group := dist.ProcessGroup(store, 0, 2))._set_group_name("fuzzed")
+    meeting, other = Meeting(group, restarts_together=False), Board(1, 1)
+    other.number = meeting.board.number
+    meeting.board.fields.update(digest="d", proposal=[1.0])
+    calls = {"0": {"token": "t", "entries": {"a": "00"}}}
+    whole = {"rank": 1, "process": "p", "stage": "running", "digest": "d", "proposal": [1.0], "calls": calls}
+    for tick in range(1500):
+        card = {**whole, "tick": tick, "wants": [0], "calling": [0], **({"error": "e"} if tick % 7 == 0 else {})}
+        text = json.dumps(distort(generator, card))
+        raw = f"{other.sign(text)} {text}".encode()
+        meeting.store.set(other.key("card", 1), garble(generator, raw) if tick % 3 == 0 else raw)
+        meeting.store.set("trace/1", garble(generator, b"1 realm running 0"))
+        meeting.board.strays(meeting.store, [1])
+        for found in meeting._current(meeting.board.read(meeting.store, [1])).values():
+            counted += 1
+            assert type(found["digest"]) is str and all(type(each) in (int, float) for each in found["proposal"])
+            if has_shape(found, dialer._DIALLING):
+                assert all(type(call["token"]) is str for call in found["calls"].values())
+    assert 100 < counted < 1000
+
+
+def raw(channel, contents):
+    def send(link):
+        packet = Packet(len(contents(link)))
+        packet.raw[: packet.capacity] = contents(link)
+        link.wire.send(channel, packet, packet.capacity)
+
+    return send
+
+
+def piece(*sizes, text):
+    return raw(BULK, lambda link: b"\1" + bytes(link._start - 1) + struct.pack("<3q", *sizes) + text)
+
+
+ATTACKS = {
+    "a parcel's size is false": piece(1 << 50, 5, 0, text=b"12345"),
+    "a parcel's label is not JSON": piece(0, 5, 0, text=b"{nope"),
+    "a frame has no header": raw(CONTROL, lambda link: b"short"),
+    "oversized": raw(CONTROL, lambda link: bytes(3 << 20)),
+}
+
+
+@pytest.mark.processes
+def test_a_rank_drops_a_link_that_brings_nonsense_and_makes_another():
+    def train(rank):
+        x, opt = quadratic.make(rank)
+        mesh = opt._rank.transport._mesh
+        for attack in ATTACKS.values():
+            dist.barrier()
+            link = mesh.links[1 - rank]
+            dist.barrier()
+            if rank == 1:
+                with mesh.lock:
+                    attack(link)
+            while mesh.links.get(1 - rank, link) is link or mesh.view.membership.active != {0, 1}:
+                quadratic.step(rank, x, opt)
+            quadratic.step(rank, x, opt)
+        return quadratic.solve(rank, x, opt).complete, quadratic.values(x)
+
+    with Job(2, train) as job:
+        complete, points = zip(*job.results(), strict=True)
+    quadratic.assert_all_at(points, quadratic.optimum(range(2)))
+    assert all(complete)
+    for complaint in [*list(ATTACKS)[:-1], "a packet is longer than any of this job"]:
+        assert any(
+            f"dropped its link to rank 1, and will make another: {complaint}" in each for each in job.warnings[0]
+        )
