@@ -1,6 +1,6 @@
 """The training methods under comparison, behind one interface."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -33,9 +33,11 @@ class Contender:
 
 
 class Ours(Contender):
-    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer, **options: Any) -> None:
-        inner = make_optimizer(model.parameters())
-        if isinstance(inner, torch.optim.SGD):  # Plain SGD needs nothing wrapped.
+    def __init__(
+        self, model: nn.Module, make_optimizer: MakeOptimizer, sets: Sequence[Any] = (), **options: Any
+    ) -> None:
+        inner, options["constraint"] = make_optimizer(model.parameters()), sets[dist.get_rank()] if sets else None
+        if isinstance(inner, torch.optim.SGD) and not inner.defaults["momentum"]:  # Plain SGD needs nothing wrapped.
             super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], **options))
         else:
             super().__init__(model, AsyDAGP(inner, **options))
@@ -45,9 +47,21 @@ class Ours(Contender):
 
 
 class DDP(Contender):
-    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer) -> None:
+    """Every rank knows all `sets`, and projects onto them by one sweep of Dykstra's method, resumed at each step."""
+
+    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer, sets: Sequence[Any] = ()) -> None:
         wrapped = DistributedDataParallel(model, gradient_as_bucket_view=True)
         super().__init__(wrapped, make_optimizer(model.parameters()))
+        self._corrections = [(member, torch.zeros_like(next(model.parameters()))) for member in sets]
+
+    def train(self, loss: Callable[[nn.Module], Tensor]) -> None:
+        super().train(loss)
+        if self._corrections:
+            weights = next(self.module.parameters()).data
+            weights -= sum(correction for _, correction in self._corrections)
+            for member, correction in self._corrections:
+                correction += weights
+                correction -= weights.copy_(member.project(correction))
 
 
 class PostLocalSGD(DDP):

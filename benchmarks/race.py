@@ -6,20 +6,27 @@ import random
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch.distributed as dist
 
 from benchmarks import ranks
 from benchmarks.contenders import CONTENDERS
-from benchmarks.workloads import Flagship, Network
+from benchmarks.workloads import ConstrainedFlagship, Flagship, Network
+from torch_asydagp import RankLostError, Topology
 
-METHODS = ("AsyDAGP", "DDP", "post-local SGD", "decent-dp")
+OURS = ("AsyDAGP with momentum", "AsyDAGP")
+RIVALS = ("DDP", "DDP with momentum", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]
+TUNING_SEEDS = (100, 101)
+# Around momentum AsyDAGP runs on the complete graph, with its defaults or with gains fitted to these races in
+# simulation. The fitted ones diverge under latency, which is why they are not the defaults.
+GAINS = (None, (0.59, 0.46, 0.1, 2.0), (0.43, 0.43, 0.15, 2.0), (0.41, 0.84, 0.19, 1.7))
 
 
 @dataclass(frozen=True)
@@ -36,42 +43,71 @@ class Race:
     slowness: float = 1.0
 
 
-FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0)
-TUNING_SEED = 100
+class Setup(NamedTuple):
+    method: str
+    rate: float
+    momentum: float = 0.0
+    gains: tuple[float, ...] | None = None
+
+    def describe(self) -> str:
+        return (
+            f"lr {self.rate:g}"
+            + f", momentum {self.momentum:g}" * bool(self.momentum)
+            + f", gains {self.gains}" * bool(self.gains)
+        )
+
+
+FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0)
 RACES = {
-    "equal": Race(Flagship, FLAGSHIP_RATES, 4),
-    "straggler": Race(Flagship, FLAGSHIP_RATES, 8, pad_ms=(2, 2, 2, 20)),
-    "jitter": Race(Flagship, FLAGSHIP_RATES, 8, pad_ms=(2, 2, 2, 2), rare_ms=50),
+    "equal": Race(Flagship, FLAGSHIP_RATES, 2),
+    "straggler": Race(Flagship, FLAGSHIP_RATES, 4, pad_ms=(2, 2, 2, 20)),
+    "jitter": Race(Flagship, FLAGSHIP_RATES, 5, pad_ms=(2, 2, 2, 2), rare_ms=50),
+    "constrained": Race(ConstrainedFlagship, FLAGSHIP_RATES, 5),
     "network": Race(Network, (0.003, 0.005, 0.01, 0.02), 16, slowness=5),
     "two ranks": Race(Flagship, FLAGSHIP_RATES, 2, size=2),
 }
 
 
-def run_rank(rank: int, race: Race, name: str, rate: float, seed: int, board: Any, options: dict[str, Any]) -> Any:
-    """`board` holds each rank's step and whether it is within the target, then the step at which to stop."""
+def run_all(rank: int, race: Race, runs: Sequence[tuple[Setup, int]], board: Any) -> list[Any]:
+    warnings.simplefilter("ignore")  # Tuning tries settings that diverge.
+    return [_run_rank(rank, race, setup, seed, board) for setup, seed in runs]
+
+
+def _run_rank(rank: int, race: Race, setup: Setup, seed: int, board: Any) -> Any:
+    """`board` holds each rank's step and whether it is within the target, then the start and the step to stop at."""
     work, generator = race.work(rank, race.size, seed), random.Random(seed * race.size + rank)
     usual = _usual_step(race.work(rank, race.size, seed)) if race.slowness > 1 else 0.0
-    contender = CONTENDERS[name](work.model, work.optimizer(rate), **options)
+    options: dict[str, Any] = {"sets": work.sets} if work.sets else {}
+    if setup.method == OURS[0]:
+        options.update(
+            zip(("rho", "alpha", "gamma", "eta"), setup.gains or (), strict=False),
+            topology=Topology.complete(race.size),
+        )
+    make_optimizer = work.optimizer(setup.rate, setup.momentum)
+    contender = CONTENDERS[setup.method.removesuffix(" with momentum")](work.model, make_optimizer, **options)
     padding = race.pad_ms[rank] / 1000 + (rank == race.size - 1) * (race.slowness - 1) * usual
-    in_step = name != "AsyDAGP"  # The others must all stop at one step, or a collective hangs.
+    in_step = setup.method not in OURS  # The others must all stop at one step, or a collective hangs.
     record, step = [(0.0, work.snapshot())], 0
     dist.barrier()
     if rank == 0:
-        board[-2] = time.monotonic() + 0.05
+        board[:] = [0] * (len(board) - 2) + [time.monotonic() + 0.05, 0]
     dist.barrier()
     time.sleep(max(0.0, board[-2] - time.monotonic()))
-    while not board[-1] or (in_step and step < board[-1]):
-        contender.train(work.loss)
-        board[2 * rank] = step = step + 1
-        if step % work.snapshot_every == 0:
-            record.append((time.monotonic() - board[-2], work.snapshot()))
-            board[2 * rank + 1] = isinstance(work, Flagship) and record[-1][1] < work.target
-        if rank == 0 and not board[-1] and (all(board[1:-2:2]) or record[-1][0] > race.seconds):
-            board[-1] = step + 6
-        if pause := race.rare_ms / 1000 if race.rare_ms and generator.random() < 0.1 else padding:
-            time.sleep(pause)
-    if not in_step:
-        contender.finish()
+    try:
+        while not board[-1] or (in_step and step < board[-1]):
+            contender.train(work.loss)
+            board[2 * rank] = step = step + 1
+            if step % work.snapshot_every == 0:
+                record.append((time.monotonic() - board[-2], work.snapshot()))
+                board[2 * rank + 1] = isinstance(work, Flagship) and record[-1][1] < work.target
+            if (rank == 0 or not in_step) and not board[-1] and (all(board[1:-2:2]) or record[-1][0] > race.seconds):
+                board[-1] = step + 6
+            if pause := race.rare_ms / 1000 if race.rare_ms and generator.random() < 0.1 else padding:
+                time.sleep(pause)
+        if not in_step:
+            contender.finish()
+    except (FloatingPointError, RankLostError) as error:
+        contender.optimizer.__exit__(type(error), error, None)
     stride = 1 if isinstance(work, Flagship) else max(1, len(record) // 40)
     return [(moment, work.error(snapshot)) for moment, snapshot in record[::stride]]
 
@@ -91,15 +127,15 @@ def _usual_step(work: Any) -> float:
     return statistics.median(lengths)
 
 
-def run_once(race: Race, name: str, rate: float, seed: int, setting: ranks.Setting, **options: Any) -> Curve:
-    """Return the worst rank's error over time."""
-    board = ranks.CONTEXT.RawArray("d", 2 * race.size + 2)
-    records = [
-        np.array(record).T
-        for record in ranks.run(race.size, run_rank, race, name, rate, seed, board, options, setting=setting)
-    ]
-    moments = np.unique(np.concatenate([times for times, _ in records]))
-    return moments, np.max([errors[times.searchsorted(moments, "right") - 1] for times, errors in records], 0)
+def run(race: Race, runs: Sequence[tuple[Setup, int]], setting: ranks.Setting) -> list[Curve]:
+    """Return the worst rank's error over time, for each setup and seed."""
+    board, curves = ranks.CONTEXT.RawArray("d", 2 * race.size + 2), []
+    for by_rank in zip(*ranks.run(race.size, run_all, race, runs, board, setting=setting), strict=True):
+        records = [np.array(record).T for record in by_rank]
+        moments = np.unique(np.concatenate([times for times, _ in records]))
+        errors = [errors[times.searchsorted(moments, "right") - 1] for times, errors in records]
+        curves.append((moments, np.max(errors, 0)))
+    return curves
 
 
 def arrival(race: Race, curve: Curve) -> float:
@@ -107,45 +143,68 @@ def arrival(race: Race, curve: Curve) -> float:
     return float(moments[errors < race.work.target].min(initial=math.inf))
 
 
-def best_rate(race: Race, name: str, setting: ranks.Setting, **options: Any) -> float:
-    """The quickest to the target, or if none gets there, the one that ends closest."""
+def first_guess(race: Race, method: str) -> Setup:
+    if race.work is Network:
+        return Setup(method, race.rates[1])
+    guesses = {"DDP": (6.0,), "DDP with momentum": (8.0, 0.5), OURS[0]: (3.0, 0.6, GAINS[1])}
+    return Setup(method, *guesses.get(method, (3.0,)))
 
-    def score(rate: float, seed: int) -> tuple[float, float]:
-        curve = run_once(race, name, rate, seed, setting, **options)
-        return arrival(race, curve), curve[1][-1]
 
-    scores = {}
-    for rate in race.rates:
-        scores[rate] = score(rate, TUNING_SEED)
-        if scores[rate][0] == math.inf and scores[rate] > min(scores.values()) and rate > race.rates[1]:
-            break  # Past the stable range.
-    best = sorted(scores, key=scores.__getitem__)[:2]
-    if scores[best[-1]][0] == math.inf:
-        return best[0]
-    # One run is noisy, so the best two are judged by the median of three.
-    return min(best, key=lambda rate: sorted([scores[rate], *(score(rate, TUNING_SEED + i) for i in (1, 2))])[1])
+def tune(race: Race, method: str, setting: ranks.Setting) -> Setup:
+    """Climb to the quickest setup, or if none gets there, to the one that ends closest."""
+    best, scores = first_guess(race, method), dict[Setup, tuple[float, float]]()
+    seeds = TUNING_SEEDS[: 2 if race.rare_ms else 1]
+    while True:
+        place = race.rates.index(best.rate)
+        near = [best._replace(rate=rate) for rate in race.rates[max(0, place - 1) : place + 2]]
+        if best.momentum:
+            near += [
+                best._replace(momentum=value)
+                for value in (round(best.momentum + d, 1) for d in (-0.1, 0.1))
+                if 0 < value < 1
+            ]
+        near += [best._replace(gains=gains) for gains in GAINS] if best.momentum and method in OURS else []
+        if not (untried := [setup for setup in dict.fromkeys(near) if setup not in scores]):
+            return best
+        curves = iter(run(race, [(setup, seed) for setup in untried for seed in seeds], setting))
+        for setup in untried:
+            own = [next(curves) for _ in seeds]
+            scores[setup] = (
+                statistics.mean(arrival(race, curve) for curve in own),
+                np.nan_to_num(own[0][1][-1], nan=math.inf),
+            )
+        best = min(scores, key=scores.__getitem__)
 
 
 def main(args: argparse.Namespace) -> None:
-    rows, curves, setting = [], {}, ranks.Setting(args.batch)
-    methods, repeats = ["AsyDAGP", *args.rivals], args.repeats
+    rows, curves, setting, repeats = [], {}, ranks.Setting(args.batch), args.repeats
     for title in args.races:
-        race = RACES[title]
+        race, methods = RACES[title], [*OURS, *args.rivals]
+        if args.lr or race.work is Network:
+            methods = [name for name in methods if "momentum" not in name]
         if args.lr:  # A smaller lr than the best takes longer.
-            race = replace(race, seconds=3 * race.seconds)
+            race = replace(race, seconds=5 * race.seconds)
+        if race.work.sets:
+            methods = [name for name in methods if name in (*OURS, *RIVALS[:2])]
         print(f"racing: {title}", file=sys.stderr, flush=True)
-        rates = {name: args.lr or best_rate(race, name, setting) for name in methods}
-        runs = [{name: run_once(race, name, rates[name], seed, setting) for name in methods} for seed in range(repeats)]
-        times = {name: [arrival(race, run[name]) for run in runs] for name in methods}
-        for name in methods:
-            ratios = [theirs / ours for theirs, ours in zip(times[name], times["AsyDAGP"], strict=True)]
-            closest = statistics.median(run[name][1].min() for run in runs)
-            outcome = [ranks.spread(times[name]), "" if name == "AsyDAGP" else ranks.spread(ratios, ".2f")]
-            if min(times[name]) == math.inf:
-                outcome = [f"not in {race.seconds:g} s; closest {closest:.2g}", ""]
-            rows.append([title, name, f"{rates[name]:g}", *outcome])
-            curves[title, name] = runs[int(np.argsort(times[name])[repeats // 2])][name]
-    print(ranks.table(["race", "method", "lr", "seconds", "times AsyDAGP's"], rows))
+        choose = (lambda race, name, _: first_guess(race, name)) if args.untuned else tune
+        setups = [Setup(name, args.lr) if args.lr else choose(race, name, setting) for name in methods]
+        everything = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], setting)
+        times = [[arrival(race, curve) for curve in everything[at :: len(setups)]] for at in range(len(setups))]
+        for at, setup in enumerate(setups):
+            own, ratios = (
+                everything[at :: len(setups)],
+                [theirs / ours for theirs, ours in zip(times[at], times[0], strict=True)],
+            )
+            outcome = [ranks.spread(times[at]), ranks.spread(ratios, ".2f") if at else ""]
+            if min(times[at]) == math.inf:
+                outcome = [
+                    f"not in {race.seconds:g} s; closest {statistics.median(errors.min() for _, errors in own):.2g}",
+                    "",
+                ]
+            rows.append([title, setup.method, setup.describe(), *outcome])
+            curves[title, setup.method] = own[int(np.argsort(times[at])[repeats // 2])]
+    print(ranks.table(["race", "method", "setup", "seconds", "times the first's"], rows))
     draw(curves, args.races, args.figure)
     print(f"\nThe figure is in {args.figure}")
 
@@ -161,7 +220,7 @@ def draw(curves: dict[tuple[str, str], Curve], titles: Sequence[str], path: Path
             axes.semilogy(*curve, label=name, linewidth=1.2)
         axes.axhline(race.work.target, color="grey", linestyle=":")
         slowest = max((arrival(race, curve) for curve in own.values() if arrival(race, curve) < math.inf), default=1)
-        measure = "relative distance" if race.work is Flagship else "held-out error"
+        measure = "relative distance" if race.work is not Network else "held-out error"
         axes.set(title=title, xlabel="seconds", ylabel=f"worst rank's {measure}", xlim=(0, 1.2 * slowest))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -171,7 +230,8 @@ def draw(curves: dict[tuple[str, str], Curve], titles: Sequence[str], path: Path
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
-    parser.add_argument("--rivals", nargs="+", choices=METHODS[1:], default=METHODS[1:])
+    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=RIVALS)
+    parser.add_argument("--untuned", action="store_true", help="take each method's first guess")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--batch", action="store_true", help="run every method under SCHED_BATCH")
     parser.add_argument("--lr", type=float, help="one lr for all methods, in place of each one's best")

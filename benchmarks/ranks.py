@@ -15,7 +15,7 @@ import torch.distributed as dist
 from benchmarks import hosts
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["torch_asydagp", "torch._dynamo", "torch.utils.tensorboard"])
+CONTEXT.set_forkserver_preload(["torch_asydagp", "scipy.optimize", "torch._dynamo", "torch.utils.tensorboard"])
 DEADLINE = 600
 
 

@@ -71,7 +71,7 @@ class Bench:
     def steps_needed(
         self, hosts: Hosts, each: Entrant, goal: float, **changes: object
     ) -> tuple[float, dict[float, Result]]:
-        """Return the steps at which the mean loss crosses `goal`, between two runs' or infinite, and the runs by steps."""
+        """Return the steps at which the mean loss crosses `goal`, by interpolation, and the runs by steps."""
         runs: dict[float, Result] = {}
         for shares in (SHARES[1::-1], SHARES[1:]):
             for share in shares:

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from benchmarks.contenders import MakeOptimizer
 from examples.mnist import digits, network, reference
+from torch_asydagp import constraints
 
 
 class Flagship:
@@ -14,17 +15,18 @@ class Flagship:
 
     target = 1e-3
     snapshot_every = 1
+    sets: tuple[constraints.ConvexSet, ...] = ()
 
     def __init__(self, rank: int, size: int, seed: int) -> None:
-        features, labels, self._optimum = _flagship()
+        features, labels, self._optimum = _flagship(self.sets)
         mine = digits.shard(labels, rank, size, "sorted")
         self._x, self._y = features[mine], labels[mine]
         self._smoothness, self._radius = reference.smoothness(features), self._optimum.norm().item()
         self.model = nn.Linear(785, 1, bias=False, dtype=torch.float64)
         nn.init.zeros_(self.model.weight)
 
-    def optimizer(self, rate: float) -> MakeOptimizer:
-        return functools.partial(torch.optim.SGD, lr=rate / self._smoothness)
+    def optimizer(self, rate: float, momentum: float = 0.0) -> MakeOptimizer:
+        return functools.partial(torch.optim.SGD, lr=rate / self._smoothness, momentum=momentum)
 
     def loss(self, module: nn.Module) -> Tensor:
         misfit = -nn.functional.logsigmoid(self._y * module(self._x).squeeze(1)).mean()
@@ -37,11 +39,16 @@ class Flagship:
         return snapshot
 
 
+class ConstrainedFlagship(Flagship):
+    sets = tuple(map(reference.rank_set, range(4)))
+
+
 class Network:
     """The error is the share of held-out images that are misread. It is computed after the clock stops."""
 
     target = 0.07
     snapshot_every = 10
+    sets = ()
 
     def __init__(self, rank: int, size: int, seed: int) -> None:
         (images, labels), self._held_out = digits.hold_out(*digits.bundled())
@@ -50,7 +57,7 @@ class Network:
         torch.manual_seed(seed * size + rank)
         self.model, self._judge = network.make_model(), network.make_model()
 
-    def optimizer(self, rate: float) -> MakeOptimizer:
+    def optimizer(self, rate: float, momentum: float = 0.0) -> MakeOptimizer:
         return functools.partial(torch.optim.Adam, lr=rate)
 
     def loss(self, module: nn.Module) -> Tensor:
@@ -64,6 +71,7 @@ class Network:
         return 1 - network.accuracy(self._judge, *self._held_out)
 
 
-def _flagship() -> tuple[Tensor, Tensor, Tensor]:
+@functools.cache
+def _flagship(sets: tuple[constraints.ConvexSet, ...]) -> tuple[Tensor, Tensor, Tensor]:
     features, labels = digits.two_digits(*digits.bundled(), (2, 6))
-    return features, labels, reference.solve(features, labels)
+    return features, labels, reference.solve(features, labels, sets)

@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from torch.utils.tensorboard import SummaryWriter
 
 from torch_asydagp import Faults, Summary, Topology
 
@@ -25,6 +27,9 @@ def add_flags(parser: argparse.ArgumentParser, name: str) -> None:
     links.add_argument("--drop", type=float, default=0.0, help="the probability that an update is lost")
     links.add_argument("--delay", type=float, default=0.0, help="the mean delay of an update, in seconds")
     links.add_argument("--compress", action="store_true", help="send 16 bits a value")
+    links.add_argument("--bits", type=int, choices=[16, 8, 4, 2], help="send this many bits a value")
+    links.add_argument("--send-every", type=int, help="the steps for each update; by default as few as the link allows")
+    links.add_argument("--min-ranks", type=int, help="start with this many ranks, and let the others join")
     links.add_argument("--lost-after", type=float, default=30.0, help="seconds of silence until a rank is lost")
     files = parser.add_argument_group("output")
     files.add_argument("--logdir", type=Path, default=Path("runs") / name, help="for logs, checkpoints and the model")
@@ -59,7 +64,13 @@ def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:
     else:
         raise SystemExit(f"--topology {args.topology} is neither a file nor one of {', '.join(GRAPHS)}")
     faults = Faults(args.drop, args.delay, args.seed) if args.drop or args.delay else None
-    return {"topology": topology, "faults": faults, "compress": args.compress, "lost_after": args.lost_after}
+    named = {name: getattr(args, name) for name in ("send_every", "min_ranks", "lost_after")}
+    return {"topology": topology, "faults": faults, "compress": args.bits or args.compress, **named}
+
+
+def forget_later_points(writer: SummaryWriter, progress: int) -> None:
+    """After a restart, keep TensorBoard's curves from doubling back. AsyDAGP does so only in a writer of its own."""
+    writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), progress)
 
 
 class Checkpoints:

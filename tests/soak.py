@@ -1,4 +1,7 @@
-"""Kill, freeze and restart random ranks for ten minutes, then check the optimum and for leaks. `make soak`."""
+"""Kill, stop, freeze and restart random ranks for ten minutes, two of them late comers. `make soak`.
+
+At the end it checks the optimum, and for leaks.
+"""
 
 import argparse
 import random
@@ -11,6 +14,8 @@ import psutil
 from tests.support.harness import Job
 from tests.transport.test_membership import GRAPHS, LOST_AFTER, Board, conclude, keep_training
 
+BLOWS = [signal.SIGKILL, signal.SIGTERM, signal.SIGSTOP]
+
 
 def footprint(job, rank):
     process = psutil.Process(job.processes[rank].pid)
@@ -21,21 +26,28 @@ def soak(seconds, seed, graph):
     """One rank is never killed, though it is frozen, so that a leak has the whole run to show."""
     generator, board, size = random.Random(seed), Board(4), 4
     witness, footprints, blows = generator.randrange(size), [], []
-    with Job(
-        size, keep_training, board, {"topology": GRAPHS[graph](size)}, restartable=True, deadline=seconds + 200
-    ) as job:
-        job.wait_for(board.rows[:, -1].all, "the start")
+    options, first = {"topology": GRAPHS[graph](size), "min_ranks": 2}, [witness, (witness + 2) % size]
+    with Job(size, keep_training, board, options, restartable=True, deadline=seconds + 200, first=first) as job:
         end = time.monotonic() + seconds
+        for rank in sorted(set(range(size)) - set(first)):
+            board.wait_until_optimal(job, sorted(job.processes), atol=1e-3)
+            job.start(rank)
+        job.wait_for(board.rows[:, -1].all, "the late comers")
         while time.monotonic() < end:
             victims = generator.sample(range(size), generator.choice([1, 1, 2]))
-            kills = {rank: rank != witness and generator.random() < 0.6 for rank in victims}
-            for rank, kill in kills.items():
-                job.kill(rank) if kill else job.signal(rank, signal.SIGSTOP)
+            struck = {rank: signal.SIGSTOP if rank == witness else generator.choice(BLOWS) for rank in victims}
+            for rank, blow in struck.items():
+                job.signal(rank, blow)
                 time.sleep(generator.uniform(0, 0.5))
             time.sleep(generator.uniform(0, 2.5 * LOST_AFTER))
-            for rank, kill in kills.items():
-                job.start(rank) if kill else job.signal(rank, signal.SIGCONT)
-            blows += kills.values()
+            for rank, blow in sorted(struck.items(), key=lambda pair: pair[1] != signal.SIGSTOP):
+                if blow == signal.SIGSTOP:
+                    job.signal(rank, signal.SIGCONT)
+                else:
+                    job.processes[rank].join(10)
+                    assert job.processes[rank].exitcode in (-blow, 128 + blow)
+                    job.start(rank)
+            blows += struck.values()
             if generator.random() < 0.6:  # Otherwise the next blow lands in the middle of the recovery.
                 board.rows[:, -1] = 0
                 job.wait_for(lambda: (board.rows[:, -1] == size).all(), "every rank to be back")
@@ -46,7 +58,8 @@ def soak(seconds, seed, graph):
         conclude(job, board, list(range(size)))
     quarter = max(1, len(footprints) // 4)
     early, late = np.median(footprints[:quarter], 0), np.median(footprints[-quarter:], 0)
-    print(f"{sum(blows)} kills and {blows.count(False)} freezes; all ranks ended within 1e-6 of the solver's optimum")
+    print(*(f"{blows.count(blow)} {blow.name}" for blow in BLOWS), sep=", ")
+    print("All ranks ended within 1e-6 of the solver's optimum")
     print(f"rank {witness}'s MiB, threads and file descriptors: first quarter {early.round(1)}, last {late.round(1)}")
     assert (late <= early + np.array([10, 0, 0])).all(), "something leaks"
 

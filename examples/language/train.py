@@ -38,6 +38,7 @@ def main(args: argparse.Namespace) -> None:
     opt = AsyDAGP(adamw, model=model, writer=writer, **common.optimizer_options(args, world))
     opt.follow(transformer.schedule(opt, math.ceil(args.epochs * len(loader))))
     checkpoints = common.Checkpoints(args, rank, model=model, optimizer=opt)
+    common.forget_later_points(writer, opt.progress)
 
     started, log_at = time.monotonic(), 0
     with opt:

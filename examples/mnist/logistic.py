@@ -37,6 +37,7 @@ def main(args: argparse.Namespace) -> None:
         **common.optimizer_options(args, world),
     )
     checkpoints = common.Checkpoints(args, rank, model=model, optimizer=opt)
+    common.forget_later_points(report.writer, opt.progress)
 
     with opt:
         for step in report.progress(opt.steps(args.steps, seconds=args.seconds, tol=args.tol)):

@@ -55,6 +55,7 @@ def main(args: argparse.Namespace) -> None:
     adam = torch.optim.Adam(model.parameters(), lr=args.lr)
     opt = AsyDAGP(adam, model=model, writer=writer, **common.optimizer_options(args, world))
     checkpoints = common.Checkpoints(args, rank, model=model, optimizer=opt)
+    common.forget_later_points(writer, opt.progress)
 
     with opt:
         for step in tqdm(opt.steps(args.steps), desc="rank 0", total=args.steps, disable=rank > 0):

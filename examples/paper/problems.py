@@ -75,6 +75,8 @@ class Synthetic(Problem):
         The log-cosh optimum need not be one point, so the distance to the solver's would not do.
         """
         spread = float(np.linalg.norm(x - x.mean(0), axis=1).max())
+        if spread > 1e-3:  # Far from the end, one node will do, and on hundreds it saves most of the time.
+            x = x[:1]
         return max(spread, *(max(abs(self.objective(row) - self.minimum), self.violation(row)) for row in x))
 
 

@@ -108,8 +108,8 @@ class Policy:
         """Return what replaces W for this step, and its stride. See `Odometer.advance`."""
         assert self.gauge is not None
         rate, odometer = self.rate(period), self.odometer
-        # Without noise, curvature limits the step, and all the more if neighbours' moves come late.
-        trust = min(1.0, 2 * (1 - self.gauge.signal))
+        # This rank's moves stand for the others' only in part, and without noise curvature limits the step.
+        trust = min(0.5, 1 - self.gauge.signal)
         mixings, timing = odometer.advance(total, ranks, news, float(self.damping[node]), rate, trust)
         tracking = 1 + self._rho(rate) / self.gains.alpha
         return mixings, Stride(timing, tracking, ranks, odometer.is_steady and rate == 1, odometer.memory)
