@@ -91,6 +91,5 @@ if __name__ == "__main__":
     )
     if args.real:
         error, steps, seconds, complete = ranks.run(args.real, train, args.real)[0]
-        print(
-            f"\n{args.real} real ranks: {error:.1e} from the solver's optimum after {steps} steps and {seconds:.0f} s; complete: {complete}"
-        )
+        print(f"\n{args.real} real ranks: {error:.1e} from the optimum after {steps} steps and {seconds:.0f} s")
+        assert complete

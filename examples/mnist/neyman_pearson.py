@@ -21,7 +21,7 @@ from examples.mnist import digits
 from torch_asydagp import AsyDAGP, constraints
 
 WANTED = (3, 5, 8, 9)
-RIDGE, BATCH_SIZE = 1e-3, 64
+RIDGE, BATCH_SIZE = 0.01, 64
 DEFAULT_LRS = {"linear": 1.0, "network": 0.1}
 
 
@@ -35,7 +35,7 @@ class Site(NamedTuple):
 def sites(world: int, *, held_out: bool = False) -> list[Site]:
     images, labels = digits.hold_out(*digits.bundled())[held_out]
     pixels = nn.functional.avg_pool2d(images[:, None].double() / 255, 2).flatten(1)
-    pixels = (pixels - 0.13) / 4
+    pixels = (pixels - 0.13) / 1.5
     others = pixels[~torch.isin(labels, torch.tensor(WANTED))]
     return [
         Site(pixels[labels == WANTED[rank % 4]][rank // 4 :: -(-world // 4)], others[rank::world])

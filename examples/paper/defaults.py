@@ -1,4 +1,4 @@
-"""How good are the default gains? Against a grid search, against measured rates, and as the graph grows."""
+"""How good are the default gains? Against a grid search, and against measured rates."""
 
 import itertools
 import warnings
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from examples.paper.measure import Curve, follow, table, tune
-from examples.paper.problems import RIDGES, Logistic, Quadratic, Synthetic
+from examples.paper.problems import Logistic, Quadratic
 from torch_asydagp import Topology, analysis
 from torch_asydagp.simulation import Simulation, methods
 
@@ -69,21 +69,8 @@ def predicted_and_measured() -> str:
     return table(["graph", "gains", "predicted", "measured"], rows)
 
 
-def as_the_graph_grows() -> str:
-    sizes, rows = [4, 8, 16, 32, 64, 128, 256], []
-    for constrained, (name, ridge) in itertools.product((False, True), RIDGES.items()):
-        rows.append([name + ", a half-space on each node" * constrained])
-        for size in sizes:
-            counts = []
-            for problem in (Synthetic(size, seed, ridge, constrained) for seed in range(3)):
-                simulation = Simulation(problem, Topology.exponential(size), methods.AsyDAGP(0.5 / problem.smoothness))
-                counts.append(follow(simulation, problem.error, 1e-5, "steps", 1e5).cost("steps"))
-            rows[-1].append(f"{np.median(counts):,.0f}".replace("inf", "over 100,000"))
-    return table(["nodes", *map(str, sizes)], rows)
-
-
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Gains.*predicted to diverge")  # Some are tried on purpose.
-    for measurement in (predicted_and_measured, as_the_graph_grows, against_grid_search):
+    for measurement in (predicted_and_measured, against_grid_search):
         print(measurement(), end="\n\n", flush=True)

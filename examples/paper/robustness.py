@@ -1,25 +1,26 @@
-"""Do the default gains converge on every kind of graph, in every kind of trouble? Prints a table.
+"""Do the defaults converge on unselected problems, on every kind of graph and in every kind of trouble?
 
-python examples/paper/robustness.py [--sizes 2 4 8 16 32 64] [--graphs ...] [--conditions ...]
+python examples/paper/robustness.py [--sizes 4 16] [--graphs ...] [--conditions ...]
 """
 
 import argparse
+import functools
 import itertools
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 
 import numpy as np
 import torch
 
-from examples.paper.measure import follow
+from examples.paper.measure import follow, table
 from examples.paper.problems import RIDGES, Synthetic
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 
 TOLERANCE = 1e-5
-# With many half-spaces most draws are ill-conditioned, and would take hours on a ring. A problem's seed is
-# the first from its size upwards that a complete graph, at equal speeds, solves in 2,500 steps.
-SEEDS = {32: 43, 64: 74}
+ROWS = [(4, "ring"), (16, "ring"), (16, "star"), (16, "exponential"), (64, "exponential")]
+USUAL = ["equal", "delay 3", "latency 3", "10x slower", "75% loss"]
+PROBLEMS_BY_SIZE = {64: 20, 256: 10}
 
 GRAPHS: dict[str, Callable[[int], Topology]] = {
     "ring": Topology.ring,
@@ -47,45 +48,69 @@ CONDITIONS = {
     "100x slower": straggler(100),
     "bursts": Network(compute=bursts, delay=lambda rng, src, dst: np.full(len(src), 0.5)),
     "75% loss": Network(drop=0.75),
+    "latency 3": Network(delay=lambda rng, src, dst: np.full(len(src), 3.5)),
 }
 
 
-def run_case(kind: str, graph: str, size: int, condition: str, budget: int = 10_000_000) -> float:
+def run_case(
+    kind: str, graph: str, size: int, condition: str, budget: int = 10_000_000, seed: int = 0, constrained: bool = True
+) -> float:
     """Return the fastest node's steps until every node is within TOLERANCE of the solver's optimum."""
     torch.set_num_threads(1)
-    problem = Synthetic(size, seed=SEEDS.get(size, size), ridge=RIDGES[kind])
+    problem = Synthetic(size, seed, RIDGES[kind], constrained)
     method = methods.AsyDAGP(lr=0.5 / problem.smoothness)
     simulation = Simulation(problem, GRAPHS[graph](size), method, CONDITIONS[condition])
     return follow(simulation, problem.error, TOLERANCE, "steps", budget).cost("steps")
 
 
+def summary(steps: list[float]) -> str:
+    """inf means not within the budget, and nan that a run diverged."""
+    return " ".join(
+        form.format(float(f"{pick(steps):.2g}")) for form, pick in (("{:,.0f}", np.median), ("({:,.0f})", np.max))
+    )
+
+
+def plateaus(pool: Executor, args: argparse.Namespace) -> str:
+    rows = []
+    for size, count in PROBLEMS_BY_SIZE.items():
+        case = functools.partial(run_case, "strongly convex", "exponential", size, "equal", args.budget)
+        free, held = (list(pool.map(case, range(count), [constrained] * count)) for constrained in (False, True))
+        ratios = np.divide(held, free)
+        rows.append([size, count, summary(free), summary(held), f"{np.median(ratios):.1f} ({ratios.max():.1f})"])
+    return table(["nodes", "problems", "no constraints", "a half-space on each node", "ratio"], rows)
+
+
+def troubles(pool: Executor, args: argparse.Namespace) -> str:
+    rows = ROWS
+    if args.sizes or args.graphs:
+        rows = list(itertools.product(args.sizes or (4, 16), args.graphs or GRAPHS))
+    problems = list(itertools.product(RIDGES, range(args.seeds)))
+    cells = {
+        (size, graph, condition): [
+            pool.submit(run_case, kind, graph, size, condition, args.budget, seed) for kind, seed in problems
+        ]
+        for (size, graph), condition in itertools.product(rows, args.conditions)
+    }
+    texts = {key: summary([case.result() for case in cases]) for key, cases in cells.items()}
+    return table(
+        ["nodes", "graph", *args.conditions],
+        [[*row, *(texts[(*row, each)] for each in args.conditions)] for row in rows],
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+", default=[2, 4, 8, 16, 32, 64])
-    parser.add_argument("--graphs", nargs="+", choices=GRAPHS, default=list(GRAPHS))
-    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=list(CONDITIONS))
+    parser.add_argument("--sizes", type=int, nargs="+")
+    parser.add_argument("--graphs", nargs="+", choices=GRAPHS)
+    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=USUAL)
+    parser.add_argument("--seeds", type=int, default=2, help="problems of each kind in a cell")
     parser.add_argument("--budget", type=int, default=10_000_000, help="the most steps for one case")
     parser.add_argument("--jobs", type=int, default=None, help="processes; by default one a core")
     args = parser.parse_args()
-    distinct: dict[Topology, tuple[int, str]] = {}  # On two nodes, all the graphs are one.
-    for size, graph in itertools.product(args.sizes, args.graphs):
-        distinct.setdefault(GRAPHS[graph](size), (size, graph))
-    rows = list(distinct.values())
+    print(f"Steps to {TOLERANCE:g}: the median, and the worst.")
     with ProcessPoolExecutor(args.jobs) as pool:
-        cells = {
-            (size, graph, condition): [
-                pool.submit(run_case, kind, graph, size, condition, args.budget) for kind in RIDGES
-            ]
-            for (size, graph), condition in itertools.product(rows, args.conditions)
-        }
-        print(f"Thousands of steps to {TOLERANCE:g}: {' / '.join(RIDGES)}. inf: not yet; nan: diverged.\n")
-        print("| nodes | graph |", " | ".join(args.conditions), "|\n" + "| --- " * (2 + len(args.conditions)) + "|")
-        for size, graph in rows:
-            texts = (
-                " / ".join(f"{float(f'{case.result() / 1000:.2g}'):g}" for case in cells[size, graph, condition])
-                for condition in args.conditions
-            )
-            print(f"| {size} | {graph} |", " | ".join(texts), "|", flush=True)
+        for part in [troubles] if args.sizes or args.graphs else [plateaus, troubles]:
+            print(f"\n{part(pool, args)}", flush=True)
 
 
 if __name__ == "__main__":

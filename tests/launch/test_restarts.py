@@ -32,7 +32,9 @@ def test_torchrun_restarts_the_job_and_no_survivor_saves_a_part_of_it(tmp_path):
 def test_elastic_torchrun_goes_on_in_a_larger_world(tmp_path):
     (tmp_path / "hold").touch()
     meeting = ["--rdzv-backend=c10d", f"--rdzv-endpoint=127.0.0.1:{free_port()}", "--rdzv-conf=last_call_timeout=1"]
-    launch = ["torchrun", "--nnodes=1:2", "--nproc-per-node=2", "--local-addr=127.0.0.1", "--max-restarts=1", *meeting]
+    # Without this, torchrun's own agents wait for each other for good when a host is added.
+    launch = ["env", "TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1"]
+    launch += ["torchrun", "--nnodes=1:2", "--nproc-per-node=2", "--local-addr=127.0.0.1", "--max-restarts=1", *meeting]
     logs = [tmp_path / f"{index}.log" for index in range(2)]
     with command([*launch, *JOB, tmp_path, 0], logs[0]) as first:
         wait_for(lambda: starts(tmp_path, "2") == 2, logs[:1])

@@ -116,3 +116,17 @@ QUICK_CASES = [
 @pytest.mark.parametrize(("kind", "graph", "size", "condition"), QUICK_CASES)
 def test_default_gains_reach_the_solvers_optimum(kind, graph, size, condition):
     assert robustness.run_case(kind, graph, size, condition, budget=50_000) <= 50_000
+
+
+def test_a_constant_latency_does_not_set_the_trackers_ringing():
+    assert robustness.run_case("strongly convex", "complete", 4, "latency 3", budget=2000) <= 2000
+
+
+def test_a_set_that_nearly_touches_the_optimum_makes_no_plateau(monkeypatch):
+    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=101) <= 4500
+    monkeypatch.setattr("torch_asydagp.method.policy.FEWEST_RANKS", 1000)
+    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=101) == float("inf")
+
+
+def test_urging_starts_no_lasting_swing_on_a_flat_loss():
+    assert robustness.run_case("log-cosh", "complete", 32, "equal", 4000, seed=102) <= 4000

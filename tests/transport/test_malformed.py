@@ -3,6 +3,7 @@
 import json
 import random
 import struct
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -106,7 +107,7 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
 
 def test_fuzzed_cards_are_passed_over_or_whole():
     generator, store, counted = random.Random(0), dist.HashStore(), 0
-    (group := dist.ProcessGroup(store, 0, 2))._set_group_name("fuzzed")
+    group = Mock(group_name="fuzzed", rank=lambda: 0, size=lambda: 2, get_group_store=lambda: store)
     meeting, other = Meeting(group, restarts_together=False), Board(1, 1)
     other.number = meeting.board.number
     meeting.board.fields.update(digest="d", proposal=[1.0])
