@@ -61,7 +61,7 @@ def train_asydagp(args: argparse.Namespace, model: nn.Module, site: Site, loss: 
     bound = constraints.AtMost(lambda: misses(model, site.wanted), args.bound, name="misses")
     options = common.optimizer_options(args, dist.get_world_size() if dist.is_initialized() else 1)
     with AsyDAGP(model.parameters(), args.lr, constraint=bound, writer=args.logdir, **options) as opt:
-        for _ in opt.steps(mean=args.steps) if args.model == "network" else opt.steps(tol=1e-9):
+        for _ in opt.steps(mean=args.steps) if args.model == "network" else opt.steps(tol=1e-8):
             schedule(opt, args, opt.progress)
             opt.zero_grad()
             loss().backward()
