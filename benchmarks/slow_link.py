@@ -28,10 +28,10 @@ DDP, OURS = entrant("DDP"), entrant("AsyDAGP", compress=2)
 RIVALS = [
     entrant("DDP", hook="fp16"),
     entrant("DDP", hook="PowerSGD", rank=2),
-    *(entrant("post-local SGD", period=period) for period in (10, 50)),
+    entrant("post-local SGD", period=10),
     *(entrant("DiLoCo", period=period, outer=OUTER[0]) for period in (10, 50)),
 ]
-SPARSE = [entrant("AsyDAGP", compress=bits, send_every=every) for bits, every in ((4, 4), (4, 30), (2, 15), (2, 200))]
+SPARSE = [entrant("AsyDAGP", compress=bits, send_every=every) for bits, every in ((4, 18), (2, 9), (2, 130))]
 
 
 class Bench:
@@ -56,7 +56,7 @@ class Bench:
         def loss(choice: Entrant) -> float:
             return self.run(hosts, choice, [TUNING_SEED], split="mixed").loss
 
-        if self.args.untuned:
+        if self.args.untuned or each == RIVALS[0]:  # fp16 changes DDP's gradients too little to move its lr.
             return each
         if each.family == "DiLoCo":
             each = min((each._replace(options=(each.options[0], ("outer", outer))) for outer in OUTER), key=loss)

@@ -9,7 +9,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from examples.mnist import digits, reference
+from examples.mnist import digits, neyman_pearson, reference
 from tests.support.flagship import CONSTRAINED_MINIMUM, MINIMUM, judge
 from tests.support.harness import ROOT, command, output_of
 
@@ -86,3 +86,15 @@ def test_shards_cover_the_samples_once():
 def test_smoothness_matches_the_eigenvalue():
     features, _ = digits.two_digits(*digits.bundled(), (2, 6))
     assert reference.smoothness(features) == pytest.approx(0.1220018, abs=1e-7)
+
+
+def test_the_linear_neyman_pearson_model_is_cvxpys(monkeypatch):
+    """On a tenth of the images, which CVXPY solves in a moment."""
+    everyone = [neyman_pearson.Site(*(images[::10] for images in site)) for site in neyman_pearson.sites(1)]
+    monkeypatch.setattr(neyman_pearson, "sites", lambda world: everyone)
+    flags = neyman_pearson.parse_flags([])
+    flags.logdir = None
+    model, multiplier = neyman_pearson.train(flags, 0, 1)
+    found = torch.nn.utils.parameters_to_vector(model.parameters())
+    assert (found - neyman_pearson.solve_linear(everyone, flags.bound)).abs().max() < 1e-5 and multiplier > 0
+    assert neyman_pearson.misses(model, everyone[0].wanted) <= flags.bound

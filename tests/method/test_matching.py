@@ -115,3 +115,26 @@ def test_convex_problems_reach_the_solvers_optimum(topology, constrained, timing
     network = Network(topology, quadratic.variable().detach(), make_inner, sets=sets, **timing)
     expected = quadratic.optimum(range(topology.size), constrained)
     assert any(np.abs(network.run(gradient, 100).numpy() - expected).max() < 1e-6 for _ in range(50))
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"every": 3, "bits": 2, "drop": 0.3}, {"every": 2, "bits": 4, "delay": 4}], ids=["lossy", "long"]
+)
+def test_sparse_coarse_updates_reach_the_constrained_optimum(options, wraps):
+    def gradient(rank, x):
+        matrix, target = map(torch.from_numpy, quadratic.data(rank))
+        return matrix.T @ (matrix @ x - target)
+
+    make = (lambda params: torch.optim.SGD(params, 0.1, 0.2)) if wraps else lambda _: quadratic.LR
+    network = Network(3, torch.zeros(quadratic.DIMENSION).double(), make, sets=quadratic.rank_set, **options)
+    expected = torch.from_numpy(quadratic.optimum(range(3), constrained=True))
+    assert any((network.run(gradient, 250) - expected).abs().max() < 1e-6 for _ in range(40))
+
+
+@pytest.mark.parametrize("options", [{"every": 10}, {"delay": 5}, {"every": 10, "delay": 5}], ids=str)
+def test_local_steps_count_in_full_however_seldom_and_late_the_updates(options):
+    generator = torch.Generator().manual_seed(0)
+    network = Network(4, torch.zeros(2000), lambda params: torch.optim.SGD(params, 0.01), **options)
+    before, after = (network.run(lambda rank, x: torch.randn(2000, generator=generator) - 0.2, 150) for _ in range(2))
+    assert (after - before).mean() == pytest.approx(150 * 0.01 * 0.2, rel=0.2)

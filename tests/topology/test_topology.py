@@ -97,6 +97,7 @@ def test_files_read_the_same_however_they_were_saved(tmp_path, contents):
         ("0.0e+00 5.0e-01 5.0e-01\n" * 3, "adjacency matrix"),
         ("0 1 2\n1 0\n2 0\n", "line 2"),
         ("0 1\n1 1e999\n", "line 2"),
+        ("from,to,weight\n0,1,1\n1,,0\n", "line 3"),
         ("# nothing\n", "no edges"),
         ("1 2\n2 1\n", "rank 0 has no edge"),
         ("0 1\n1 99999999999\n", "rank 2 has no edge"),

@@ -2,9 +2,13 @@ import itertools
 import random
 
 import networkx as nx
+import numpy as np
 import pytest
 
 from torch_asydagp import Topology
+from torch_asydagp.transport import Patience
+from torch_asydagp.transport.membership.gossip import Gossip
+from torch_asydagp.transport.membership.roster import Roster
 from torch_asydagp.transport.membership.view import repaired
 
 
@@ -22,3 +26,17 @@ def test_repaired_graphs_are_strongly_connected_and_avoid_cut_links(topology):
         graph = repaired(topology.to_networkx(), ranks, cut)
         assert set(graph) == set(ranks) and nx.is_strongly_connected(graph)
         assert not cut & set(graph.edges)
+
+
+def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_spreads():
+    sizes = []
+    for size in (32, 1024):
+        rosters = [Roster(rank, size, 1, Patience(30.0), range(size)) for rank in range(2)]
+        rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size))
+        sender, receiver = (Gossip(rosters[rank], 1 - rank) for rank in range(2))
+        frames = [sender.write() for _ in range(size // 32 + 1)]
+        for frame in frames:
+            receiver.read(memoryview(frame))
+        assert rosters[1].tally.totals == [sum(range(size)), sum(range(size, 2 * size))]
+        sizes.append({len(frame) for frame in frames[1:]})
+    assert sizes[0] == sizes[1]

@@ -70,11 +70,12 @@ class Exchange:
                     rounds.append(-1 if held.stamp is None else int(held.stamp[0]))
                     period = max(period, held.period)
                 a, b = held.parts if state.x.is_cpu else (part.to(state.x.device) for part in held.parts)
-                heard.append(Heard(a, b, w * policy.rate(held.period), q))
+                heard.append(Heard(a, b, w, q))
             total = transport.total(STEPS) + counts
+            fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
             if policy.gauge is not None and heard:
-                heard, stride = self._match(heard, everything, total, period)
-            yield heard, policy.begin_step(transport.rank, min(rounds, default=None), period), stride
+                heard, stride = self._match(heard, everything, fresh, total, period)
+            yield heard, policy.begin_step(transport.rank, min(rounds, default=None), period, sum(fresh)), stride
         if counts:
             transport.count(STEPS)
         if not transport.is_behind:
@@ -91,12 +92,11 @@ class Exchange:
         return values
 
     def _match(
-        self, heard: Sequence[Heard], everything: Sequence[Held], total: int, period: float
+        self, heard: Sequence[Heard], everything: Sequence[Held], fresh: Sequence[float], total: int, period: float
     ) -> tuple[list[Heard], Stride]:
         news: list[News | None] = []
-        for peer, held in zip(self._shares, everything, strict=True):
+        for peer, held, share in zip(self._shares, everything, fresh, strict=True):
             if held.fresh and held.stamp is not None:
-                share = sum(each.stop - each.start for each in held.fresh) / len(held.parts[0])
                 news.append(News(Mark(*held.stamp[1:]), share))
             else:  # A rank that has stopped holds the model in place.
                 news.append(News(self.policy.odometer.mark) if self._phases[peer] > Phase.TRAINING else None)

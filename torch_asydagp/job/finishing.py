@@ -29,7 +29,7 @@ def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:
     rates = sum(each["rate"] for each in facts.values())
     saving = sum(each["rate"] * (each["idle"] - least) for each in facts.values()) / max(rates, 1e-9)
     seconds = max(each["seconds"] for each in facts.values())
-    if saving > max(_WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE * seconds):
+    if seconds > saving > max(_WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE * seconds):
         warnings.warn(
             f"the quicker ranks stood idle while the slowest ended its loop. opt.batches(loader, epochs) shares "
             f"the work, and would have saved about {saving:.0f} of these {seconds:.0f} s",

@@ -116,8 +116,10 @@ class Odometer:
         fresh = [(each.mark.lag + (total - each.mark.total) / ranks, each.share) for each in news if each is not None]
         # After a pause this rank's own x is far behind, and would drag the others back.
         behind = max(0.0, own - min((lag for lag, _ in fresh), default=own)) * rate
-        kept = (len(news) + 1 - len(fresh)) / (1 + (behind / _OUTDATED_STEPS) ** 2)
-        weight = 1 / (kept + len(fresh))
+        together = max(1, sum(share == 1 for _, share in fresh))
+        # The other neighbours' shares are kept for them only if they come at about the same step.
+        kept = (1 + (len(news) - together) * min(1.0, len(news) * rate)) / (1 + (behind / _OUTDATED_STEPS) ** 2)
+        weight = 1 / (kept + together)
         for theirs, share in fresh:
             self.age += _AGE_SMOOTHING * share * (min(theirs - own, 2 * self.age + _OUTDATED_STEPS) - self.age)
         trust *= min(1.0, max(0.0, self.age - _YOUNG_STEPS))

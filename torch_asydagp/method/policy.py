@@ -67,10 +67,10 @@ class Policy:
         if self._adapts and self._rings:
             self.gains = replace(self.gains, rho=min(self.gains.rho, QUIET_RHO))
 
-    def begin_step(self, nodes: Nodes, oldest: Any, period: float = 1.0) -> StepGains:
+    def begin_step(self, nodes: Nodes, oldest: Any, period: float = 1.0, arrived: float = 1.0) -> StepGains:
         """Count a step and return its gains. `oldest` is the earliest round held, or None if nobody steps.
 
-        If an update comes only every `period` steps, the trackers take that long for one step of the rule.
+        Updates come every `period` steps, and at this one `arrived` updates' worth of values have come.
         """
         own, rate = self.round[nodes], self.rate(period)
         oldest = own if oldest is None else oldest
@@ -80,11 +80,13 @@ class Policy:
         )
         self._steps_in_round[nodes] = steps = self._steps_in_round[nodes] * (oldest < own) + 1
         # Trackers keep the job's time: were a straggler's slower, all ranks would descend at its pace.
-        rho: Scale = rate * min(self.gains.rho, self._rho(rate) * self.odometer.slowness)
+        rho: Any = min(self.gains.rho, self._rho(rate) * self.odometer.slowness)
+        # Local steps would soon undo the slack that news brings to a set, so the tracker reads that at once.
+        rho, kick = rate * rho, rho * (1 - rate) * min(1.0, arrived)
         if self._adapts:
             rho = as_scale(rho * fading(steps * rate))
         _, alpha, gamma, eta = astuple(self.gains)
-        return StepGains(rho, rate * alpha, 1 - rate * (1 - gamma), eta, rate)
+        return StepGains(rho, rate * alpha, 1 - rate * (1 - gamma), eta, rate, kick)
 
     @property
     def urges(self) -> bool:
@@ -99,8 +101,8 @@ class Policy:
         return as_scale(self._urging.factor(nodes, push, slack, self._graph.size, mixing_steps, steps))
 
     def rate(self, period: float) -> float:
-        """Return the part of a step of the rule that one step is, for a neighbour with this period."""
-        return 1 / period if self._adapts and period >= _SPARSE_PERIOD else 1.0
+        """Return the part of a step of the rule that the trackers take in one. Local steps need them to wait."""
+        return 1 / period if self.gauge is not None and period >= _SPARSE_PERIOD else 1.0
 
     def match(
         self, node: int, total: int, ranks: int, news: Sequence[News | None], period: float = 1.0

@@ -43,13 +43,17 @@ class Gains:
 
 
 class StepGains(NamedTuple):
-    """The gains of one step on one rank. `rate` scales Q, for a step that is only a part of one of the rule's."""
+    """The gains of one step on one rank.
+
+    For a step that is only a part of one of the rule's, `rate` scales Q, and g also gets `kick` times n' - n.
+    """
 
     rho: Scale
     alpha: float
     gamma: float
     eta: float
     rate: float = 1.0
+    kick: float = 0.0
 
 
 class State(NamedTuple):
@@ -100,6 +104,8 @@ def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains,
     flow = inflow(state.p, heard, gains.rate, scratch)
     state.p.add_(flow, alpha=gains.eta).add_(state.g, alpha=gains.eta * (gains.gamma - 1))
     _add_scaled(state.g.lerp_(state.h, gains.alpha), error, gains.rho)
+    if gains.kick and state.n is not None:
+        state.g.sub_(state.n, alpha=gains.kick)
     torch.add(flow, state.h, alpha=gains.gamma, out=state.h)
 
 

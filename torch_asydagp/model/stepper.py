@@ -116,7 +116,7 @@ class Stepper:
                 tile.take_back(wrapped)
         if measure:
             self.residuals = Residuals(*(math.sqrt(sum(parts)) for parts in zip(*squares, strict=True)))
-        self._project(gains.rho if heard else 0.0)
+        self._project(gains.rho + gains.kick if heard else 0.0)
         if urge is not None and n is not None:
             rule.urge(self.state, urge(product, old_push, n.norm().item()))
 
@@ -132,7 +132,7 @@ class Stepper:
                 tile.work.add_(tile.state.n)
             tile.mix(near, 0.0)
             self._move(tile, -self.peak_lrs[tile.group])
-        self._project(gains.rho)
+        self._project(gains.rho + gains.kick)
 
     def check_gradients(self) -> None:
         """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""

@@ -12,6 +12,7 @@ MOST_BYTES = 32 << 20  # The complete graph on 1,024 ranks takes 8 MB.
 
 _NUMBER = re.compile(r"[-+\u2212]?[\d.]+(?:[eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A|(?:REF|VALUE|DIV/0|NUM|NULL)!|NAME\?).*")  # A spreadsheet's error cell is no comment.
+_EMPTY_CELL = re.compile(r"(^|[,;\t]) *[,;\t] *[^\s,;]")
 _SOURCES = {"src", "source", "from", "sender"}
 _TARGETS = {"dst", "dest", "destination", "target", "to", "receiver"}
 
@@ -40,7 +41,9 @@ def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
     for row in rows:
         ranks = [_rank(row.fields[at]) if at < len(row.fields) else None for at in columns]
         # Unless a header says what they are, lines of several lengths could be lists of neighbours.
-        is_ragged = len(row.fields) != len(rows[0].fields) and not (named and len(headings[-1].fields) > 2)
+        is_ragged = len(row.fields) != len(rows[0].fields)
+        if named and len(headings[-1].fields) > 2:  # An empty cell would shift those after it.
+            is_ragged = len(row.fields) < len(headings[-1].fields) and bool(_EMPTY_CELL.search(row.text))
         if ranks[0] is None or ranks[1] is None or is_ragged:
             raise ValueError(
                 f"{path}, line {row.number}: expected two ranks, the sender and then the receiver, such as '0 1', "

@@ -26,6 +26,7 @@ from .packets import Packet, require
 _MOST_VALUES = 1 << 17  # In a fragment: its coding stays in the cache.
 _WORTH_A_PACKET = 16 << 10  # The fewest bytes that `send_every` cuts an update into.
 _LONGEST_PERIOD = 1e6
+_SCARCE_PERIOD = 4  # From here on, every other sweep of differences leaves out the second vector, which matters less.
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Format:
     def widths(self, is_first_sweep: bool) -> tuple[int, int]:
         """Return each part's bits. A few would be too coarse for a whole model."""
         bits = self.bits or 8 * self.dtype.itemsize
-        return max(bits, 16 * is_first_sweep), bits
+        return max(bits, 8 * is_first_sweep), bits
 
     def zeros(self) -> Sequence[Tensor]:
         return cpu_zeros(2 * self.length, self.dtype).view(2, -1).unbind()
@@ -146,7 +147,7 @@ class Outbox:
         self._least = max(BLOCK, 8 * _WORTH_A_PACKET // sum(format_.widths(False)))
         self._source: Update | None = None
         self._credit, self._period = 0.0, float(format_.every)
-        self._is_based = False
+        self._is_based = self._skips_second = False
         self.epoch = self._next = self._steps = self._sequence = self.messages = self.bytes = 0
 
     def begin(self, epoch: int) -> None:
@@ -195,6 +196,9 @@ class Outbox:
             at + format_.header.size,
         )
         for index, part in enumerate(parts):
+            if index and is_difference and self._skips_second:
+                widths[index] = 0
+                continue
             values = part[where].cpu()
             if self._conveyed is not None:
                 conveyed = self._conveyed[index][where]
@@ -213,6 +217,7 @@ class Outbox:
         if not self._next:
             self._period = max(format_.every, (self._period + self._steps) / 2)
             self._is_based, self._steps, self.messages = True, 0, self.messages + 1
+            self._skips_second = not self._skips_second and self._period >= _SCARCE_PERIOD
         return end
 
     def _release(self, path: FaultyPath) -> None:
