@@ -69,12 +69,12 @@ class Bench:
         return each
 
     def steps_needed(
-        self, hosts: Hosts, each: Entrant, goal: float, **changes: object
+        self, hosts: Hosts, each: Entrant, goal: float, most: float = math.inf, **changes: object
     ) -> tuple[float, dict[float, Result]]:
         """Return the steps at which the mean loss crosses `goal`, by interpolation, and the runs by steps."""
         runs: dict[float, Result] = {}
         for shares in (SHARES[1::-1], SHARES[1:]):
-            for share in shares:
+            for share in (one for one in shares if one <= 1 or one * self.args.steps <= most):
                 runs[share] = self.run(
                     hosts, each, self.args.seeds, split="mixed", steps=round(share * self.args.steps), **changes
                 )
@@ -125,9 +125,12 @@ def compare_times(bench: Bench, quick: Hosts, slow: Hosts, entrants: Sequence[En
                 needed, runs = bench.steps_needed(slow, each, goal, **pads)
                 step = statistics.mean(run.seconds / steps for steps, run in runs.items())
             else:
-                needed, runs = bench.steps_needed(quick, each, goal)
-                count = max(40, dict(each.options).get("period", 0))
+                count = max(30, dict(each.options).get("period", 0))
                 step = bench.run(slow, each, args.seeds[:1], steps=count, **pads).seconds / count
+                # A rival that has fallen behind DDP is followed no further.
+                needed, runs = bench.steps_needed(
+                    quick, each, goal, times.get((entrants[0], slowness), math.inf) / step
+                )
             times[each, slowness] = needed * step
             row += [f"{needed:.0f}", f"{needed * step:.1f}", f"{times[entrants[0], slowness] / (needed * step):.1f}"]
             title = "slow link" if slowness == 1 else "slow link and a straggler"
@@ -161,10 +164,12 @@ def main(args: argparse.Namespace) -> None:
         for index in range(4):
             slow.limit(index, args.megabits)
         rivals = [bench.tune(quick, each) for each in (DDP, *RIVALS[: args.rivals])]
-        if "bytes" in args.parts:  # AsyDAGP is not tuned: it takes DDP's lr.
-            compare_bytes(bench, quick, [*rivals, *(each._replace(lr=rivals[0].lr) for each in SPARSE)], panels)
+        rivals[1:2] = [each._replace(lr=rivals[0].lr) for each in rivals[1:2]]
+        lr = bench.tune(quick, SPARSE[1]).lr
+        if "bytes" in args.parts:
+            compare_bytes(bench, quick, [*rivals, *(each._replace(lr=lr) for each in SPARSE)], panels)
         if "time" in args.parts:
-            compare_times(bench, quick, slow, [*rivals, OURS._replace(lr=rivals[0].lr)], panels)
+            compare_times(bench, quick, slow, [*rivals, OURS._replace(lr=lr)], panels)
     draw(panels, args.figure)
 
 

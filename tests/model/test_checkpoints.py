@@ -134,19 +134,20 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
 
 @pytest.mark.processes
 @pytest.mark.parametrize(
-    ("name", "dtype", "kind"), [("plain", torch.float64, None), ("adam", torch.bfloat16, optim.Adam)]
+    ("name", "dtype", "kind"),
+    [("1-plain", torch.float64, None), ("1-adam", torch.bfloat16, optim.Adam), ("2-adam", torch.bfloat16, optim.Adam)],
 )
-def test_stored_files_of_format_1_load_whole(name, dtype, kind):
+def test_stored_files_load_whole(name, dtype, kind):
     """The files are those of rank 0 of 2, five steps into `advance`. They must never be made again."""
 
     def load(rank):
         _, opt, _ = make(dtype, kind)
         with opt:
             if rank == 0:
-                stored = torch.load(ROOT / f"tests/model/checkpoints/format-1-{name}.pt", weights_only=True)
+                stored = torch.load(ROOT / f"tests/model/checkpoints/format-{name}.pt", weights_only=True)
                 opt.load_state_dict(stored)
                 assert_same({key: opt.state_dict()["asydagp"][key] for key in stored["asydagp"]}, stored["asydagp"])
-                assert opt.progress == 5 // 2, "rank 1 has yet to tell its steps"
+                assert opt.progress == (5 // 2 if name[0] == "1" else 5), "format 1 lacks rank 1's steps"
                 assert_same(opt.state_dict()["state"], stored["state"])
                 return opt.stats()["steps"], opt.param_groups[0]["lr"]
 

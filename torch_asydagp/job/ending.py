@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..model.layout import is_finite
 from ..model.regions import project_all
 from ..model.shared import Shared
 from ..model.stepper import Stepper
@@ -108,7 +109,7 @@ class Ending:
             **self._report(),
             "distance": distance,
             "gap": torch.dist(self.own[0], asked).item(),
-            "broken": broken[:8],
+            "broken": [text[:200] for text in broken[:8]],
         }
         return Message(facts, [nearest - asked] if distance else [])
 
@@ -123,7 +124,7 @@ class Ending:
 
     def fits(self, kind: str, message: Message, question: Message | None) -> bool:
         facts, count = message.facts, len(message.tensors)
-        if count and not message.tensors[0].isfinite().all():
+        if count and not is_finite(message.tensors[0]):
             return False
         if kind == "question":
             forms = [("mean", self._core, 0), ("mean", len(self.own), 0), ("move", 1, 1)]

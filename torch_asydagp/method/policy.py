@@ -4,7 +4,7 @@ The optimizer asks about one node and the simulator about an array of them, so b
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -85,7 +85,7 @@ class Policy:
         rho, kick = rate * rho, rho * (1 - rate) * min(1.0, arrived)
         if self._adapts:
             rho = as_scale(rho * fading(steps * rate))
-        _, alpha, gamma, eta = astuple(self.gains)
+        alpha, gamma, eta = self.gains.alpha, self.gains.gamma, self.gains.eta
         return StepGains(rho, rate * alpha, 1 - rate * (1 - gamma), eta, rate, kick)
 
     @property

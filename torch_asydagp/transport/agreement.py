@@ -63,6 +63,7 @@ class Agreement:
         self._answered: Parcel | None = None  # The last question, whatever the view is now.
         self._asked: Message | None = None
         self._verdict: tuple[Message, dict[str, Any]] | None = None  # With its routing.
+        self._sound: set[int] = set()
         self._packed: dict[bool, Parcel] = {}
 
     def run(self, on_idle: Callable[[], None]) -> Message:
@@ -136,10 +137,13 @@ class Agreement:
         return self._verdict is not None
 
     def _is_sound(self, link: Link, parcel: Parcel, first: Sequence[Tensor] = ()) -> bool:
+        if parcel.serial in self._sound:
+            return True
         kind, like = parcel.label["kind"], self._party.own[len(first) :]
         question = self._open(self._question) if self._question is not None and kind == "reply" else None
         is_whole = parcel.label["count"] <= len(like) and parcel.holds(like[: parcel.label["count"]])
         if is_whole and self._party.fits(kind, self._open(parcel, first), question):
+            self._sound.add(parcel.serial)
             return True
         link.complaint = f"a {kind} in finish() is not of this job's form"
         del link.parcels[kind]

@@ -98,6 +98,10 @@ class Meeting:
         while True:
             cards, waited = self._look(), time.monotonic() - self._started
             running = {rank: card for rank, card in cards.items() if card["stage"] == "running" and "error" not in card}
+            # Another late comer's mistake is its own, and it takes a moment to see that the job is running.
+            is_sure = running or self.needed == self.size or len(cards) == len(self._others) or waited > _GATHER_SECONDS
+            if not is_sure:
+                continue
             for rank, card in (running or cards).items():
                 if card["digest"] and card["digest"] != self.board.fields["digest"]:
                     raise ValueError(self._difference(settings, rank))
@@ -152,6 +156,8 @@ class Meeting:
                 warnings.warn(f"{complaint}. Waiting for a rank with the right one", RuntimeWarning, stacklevel=6)
         elif not cards and any(trace.number > board.number for trace in strays.values()):
             cause = f"rank {self.rank} cannot rejoin: the others have finished this AsyDAGP and made their next"
+        elif old := [rank for rank in missing if self.store.check([f"{board.number}/card/{rank}"])]:  # Protocols 1, 2.
+            cause = f"the ranks disagree on the version of torch_asydagp: that of {name_ranks(old)} is older"
         elif not cards and "done" in outcomes.values():
             cause = f"rank {self.rank} cannot rejoin: the job has finished"
         elif self.size - len(outcomes) < self.needed:

@@ -97,9 +97,7 @@ class Transport:
         """
         try:
             self._mesh.hold()
-            with self._mesh.lock:
-                held = [self._read(peer, stand_in) for peer in senders]
-            yield held
+            yield [self._read(peer, stand_in) for peer in senders]
         finally:
             self._mesh.release()
 

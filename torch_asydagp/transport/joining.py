@@ -1,5 +1,6 @@
 """Getting the model from a neighbour: at the start of a job, after a restart, and after an absence."""
 
+import math
 import time
 import warnings
 
@@ -35,7 +36,7 @@ class ModelRequest:
             counts = model.label["tally"]
             if not model.holds(mesh.model) or list(map(len, counts)) != list(map(len, tally.counts)):
                 link.complaint = "a model is not of this job's size"
-            elif model.tensors(mesh.model)[0].isfinite().all():
+            elif math.isfinite(model.tensors(mesh.model)[0].sum().item()):
                 tally.raise_to(np.array(counts))
                 return model
             self._request, self._asked = Parcel.pack(self._request.label), None  # Its sender is about to fail.
@@ -55,12 +56,17 @@ class Joining:
         self._request = ModelRequest(mesh)
         self._holds_model = self._rejoined = False
         self._linked_at = time.monotonic()
+        self._given: Parcel | None = None
         self._reported: set[int] = set()
 
     def run(self) -> bool:
         """Wait for the links and fill `mesh.model`. Return whether the job was running already."""
         while not self._wait(time.monotonic() + _ERROR_CHECK_SECONDS):
-            if not self._meeting.is_running:
+            if self._given is not None:  # Outside the lock, so that a large model does not stop the heartbeats.
+                for own, given in zip(self._mesh.model, self._given.tensors(self._mesh.model), strict=True):
+                    overwrite(own, given)
+                self._holds_model, self._rejoined, self._given = True, self._given.label["running"], None
+            elif not self._meeting.is_running:
                 self._meeting.check_errors()
         self._mesh.announce("phase", Phase.TRAINING)
         return self._rejoined
@@ -70,7 +76,7 @@ class Joining:
 
         def is_over() -> bool:
             nonlocal is_ready
-            return (is_ready := self._advance()) or time.monotonic() > deadline
+            return (is_ready := self._advance()) or self._given is not None or time.monotonic() > deadline
 
         self._mesh.wait_until(is_over)
         return is_ready
@@ -98,10 +104,8 @@ class Joining:
         is_first = not givers and (leaders[present] == mesh.rank + 1).all()
         if not running and (is_first if self._share_model else phases[present].min() > Phase.UNHEARD):
             self._holds_model = True
-        elif (running or self._share_model) and (model := self._request.poll(givers)) is not None:
-            for own, given in zip(mesh.model, model.tensors(mesh.model), strict=True):
-                overwrite(own, given)
-            self._holds_model, self._rejoined = True, model.label["running"]
+        elif running or self._share_model:
+            self._given = self._request.poll(givers)
 
     def _check_company(self, present: list[int], running: bool) -> None:
         mesh, meeting, failures = self._mesh, self._meeting, self._mesh.dialer.failures

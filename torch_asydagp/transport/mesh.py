@@ -6,7 +6,7 @@ and sends the heartbeats, so a rank that is busy elsewhere keeps its links. Neit
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import networkx as nx
 from torch import Tensor
@@ -63,6 +63,7 @@ class Mesh:
         self._is_small = format_.length * sum(format_.widths(False)) <= 8 * _SMALL_UPDATE_BYTES
         self._sequence, self._revision = 0, -1
         self._latest: Update | None = None
+        self._serving: dict[Link, tuple[Parcel, Iterator[None]]] = {}
         self._await_writes = written(model[0])
         self._failure: BaseException | None = None
         self._held = self._closed = False
@@ -179,7 +180,7 @@ class Mesh:
                     if self.parting_phase not in (None, self.roster.phase[self.rank]):
                         self.announce("phase", self.parting_phase)  # type: ignore[arg-type]
                     self._replace_links()
-                    self._serve_models()
+                    moved += self._serve_models()
                     now = time.monotonic()
                     if now - beaten_at >= beat:
                         beaten_at = now
@@ -253,13 +254,20 @@ class Mesh:
         for peer, link in self.links.items():
             link.attach(self.inboxes.get(peer), self.outboxes.get(peer))
 
-    def _serve_models(self) -> None:
+    def _serve_models(self) -> int:
+        """Copy a little more of the model for those who have asked, and return how many still wait."""
         for link in self.links.values():
-            if not self._held and link.parcels.pop("send model", None) is not None:
-                self._await_writes()
+            if link.parcels.pop("send model", None) is not None:
                 running = bool(self.roster.phase[self.rank] >= Phase.TRAINING)
                 label = {"kind": "model", "running": running, "tally": self.roster.tally.counts.tolist()}
-                link.offer(Parcel.pack(label, self.model))
+                parcel = Parcel.labelled(label, self.model)
+                self._serving[link] = parcel, parcel.fill(self.model)
+        for link, (parcel, filling) in [] if self._held else list(self._serving.items()):
+            self._await_writes()
+            if next(filling, "done") == "done":
+                link.offer(parcel)
+                del self._serving[link]
+        return len(self._serving)
 
     def _tend(self, seconds: float) -> None:
         self.roster.age(seconds)

@@ -6,17 +6,18 @@ A parcel travels in pieces, each after three int64: the sizes of the tensors and
 import itertools
 import json
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...support.checks import has_shape
+from ...support.memory import cpu_zeros
 from .packets import MalformedError, require
 
 PIECE = struct.Struct("<3q")
-_ALIGNMENT = 16
+_ALIGNMENT, _BYTES_AT_ONCE = 16, 32 << 20
 _LABELS: dict[str, dict[str, Any]] = {
     "send model": {},
     "model": {"running": bool, "tally": [[int]]},
@@ -30,21 +31,40 @@ _serials = itertools.count()
 class Parcel:
     def __init__(self, tensor_bytes: int, label_bytes: int) -> None:
         self.sizes = tensor_bytes, label_bytes
-        self._bytes = torch.empty(tensor_bytes + label_bytes, dtype=torch.uint8, device="cpu")
+        self._bytes = cpu_zeros(tensor_bytes + label_bytes, torch.uint8)
         self.raw = self._bytes.numpy().data
         self.serial = next(_serials)
         self.label: dict[str, Any] = {}
 
     @classmethod
     def pack(cls, label: dict[str, Any], tensors: Sequence[Tensor] = ()) -> "Parcel":
-        text = json.dumps(label).encode()
-        parcel = cls(packed_size(tensors), len(text))
-        parcel._bytes.zero_()  # Or the padding would carry off whatever was in that memory.
-        parcel.raw[parcel.sizes[0] :] = text
-        parcel.label = label
-        for slot, tensor in zip(parcel.tensors(tensors), tensors, strict=True):
-            slot.copy_(tensor.detach())
+        parcel = cls.labelled(label, tensors)
+        for _ in parcel.fill(tensors):
+            pass
         return parcel
+
+    @classmethod
+    def labelled(cls, label: dict[str, Any], like: Sequence[Tensor]) -> "Parcel":
+        text = json.dumps(label).encode()
+        parcel = cls(packed_size(like), len(text))
+        parcel.raw[parcel.sizes[0] :], parcel.label = text, label
+        return parcel
+
+    def fill(self, tensors: Sequence[Tensor]) -> Iterator[None]:
+        """Copy the tensors in, and yield now and then, so that the caller can attend to its heartbeats."""
+        unyielded = 0
+        for slot, tensor in zip(self.tensors(tensors), tensors, strict=True):
+            count = -(-tensor.nbytes // _BYTES_AT_ONCE) if tensor.ndim else 1
+            for into, part in (
+                zip(slot.tensor_split(count), tensor.tensor_split(count), strict=True)
+                if count > 1
+                else [(slot, tensor)]
+            ):
+                if unyielded >= _BYTES_AT_ONCE:
+                    unyielded = 0
+                    yield
+                into.copy_(part.detach())
+                unyielded += into.nbytes
 
     def read_label(self) -> None:
         try:
