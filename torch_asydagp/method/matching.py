@@ -27,7 +27,7 @@ _SHORTEST, _LONGEST = 0.25, 2.0
 _OUTDATED_STEPS = 4.0
 _YOUNG_STEPS, _AGE_SMOOTHING = 1.5, 0.1  # Up to this age, a longer step makes up for what mixing undoes.
 _JUDGED_STEPS = range(6, 13)  # By then the tracker has the ranks' differences, and they have yet to part ways.
-_ALIKE, _UNLIKE = 0.5, 0.75  # The correction's power over that of the gradient that it leaves.
+_ALIKE, _UNLIKE = 0.25, 0.45  # The correction's power over that of the gradient that it leaves.
 _NOISY = 0.05  # The noise's power over the correction's.
 
 
