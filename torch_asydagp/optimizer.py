@@ -24,6 +24,7 @@ from .job.work import Work
 from .method.rule import Gains
 from .model import checkpoint, distributed_checkpoint
 from .model.facade import Facade
+from .model.health import check_parameters
 from .model.layout import Layout
 from .model.regions import find_regions, try_out
 from .model.shared import Shared
@@ -118,7 +119,7 @@ class AsyDAGP(Facade):
                 layout = Layout(self.param_groups, shared.names)
                 regions = find_regions(layout, self.param_groups, constraint)
                 stepper = Stepper(layout, regions, self.param_groups, self._inner, process_group)
-                stepper.check_parameters()
+                check_parameters(layout)
                 try_out(stepper.regions, stepper.state.x)
             monitor = Monitor(writer, rank, log_interval)
         except Exception as error:

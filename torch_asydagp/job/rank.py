@@ -1,7 +1,5 @@
 """One rank's life: its steps, its checkpoint, and the ways to end."""
 
-import os
-import sys
 import warnings
 import weakref
 from collections.abc import Mapping
@@ -11,14 +9,16 @@ import torch
 
 from ..method.rule import Gains, StepGains
 from ..model import checkpoint
+from ..model.health import DIVERGENCE_ADVICE, check_gradients, check_parameters
 from ..model.shared import Shared
-from ..model.stepper import DIVERGENCE_ADVICE, Groups, Stepper
+from ..model.stepper import Groups, Stepper
 from ..support.checks import name_ranks
 from ..transport import Phase, Transport
-from . import finishing, sigterm
+from . import finishing
 from .ending import Ending, Summary
 from .exchange import Exchange
 from .leftover_ddp import LeftoverDDP
+from .lifetime import Lifetime
 from .loops import Loop
 from .monitor import Monitor
 from .progress import STEPS, Progress
@@ -57,17 +57,14 @@ class Rank:
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
         self._summary: Summary | None = None
-        self._pid = os.getpid()
-        self._earlier_crash = getattr(sys, "last_value", None)
-        self._rejoined, self._is_stopped = rejoined, False
-        self._conflict = ""
+        self._rejoined, self._conflict = rejoined, ""
         self._take_progress()
-        if self.transport is not None:
-            sigterm.watch(self._stop)
+        self._lifetime = Lifetime(self.transport)
+        self.require_open = self._lifetime.require_open
 
     @property
     def is_open(self) -> bool:
-        return self._last_stats is None
+        return self._lifetime.is_open
 
     @property
     def gains(self) -> Gains:
@@ -105,7 +102,7 @@ class Rank:
         """A shard's bad gradient stops its whole group, whose other ranks would otherwise wait for it."""
         stepper, is_bad = self._stepper, True
         try:
-            stepper.check_gradients()
+            check_gradients(stepper.layout, parameters_too=stepper.wrapped is not None)
             is_bad = False
         finally:
             is_bad = stepper.shards.any(is_bad)
@@ -256,7 +253,7 @@ class Rank:
         self._shared.reshard()
         self._restore_given_model()
         with stepper.evaluating(for_good=for_good):
-            stepper.check_parameters()
+            check_parameters(stepper.layout)
             stepper.gather()
             self._monitor.log(self.stats())
             counts = self._has_stepped and not (exchange is not None and exchange.transport.is_behind)
@@ -285,30 +282,16 @@ class Rank:
 
     def abandon(self) -> None:
         """End an optimizer that was dropped, or outlived its script, without `finish()`."""
-        if os.getpid() == self._pid:  # A forked child has neither the threads nor the right to speak.
-            self.release(failed=getattr(sys, "last_value", None) is not self._earlier_crash)
-
-    def _stop(self) -> None:
-        self._is_stopped = True
-        if self.transport is not None:
-            self.transport.close_soon(Phase.STOPPED)
+        if (phase := self._lifetime.phase_if_abandoned()) is not None:
+            self._close(phase)
 
     def _close(self, phase: Phase) -> None:
-        if self._last_stats is not None:
-            return
-        self._last_stats = self.stats()
-        try:
-            if self.exchange is not None:
-                sigterm.forget(self._stop)
-                self.exchange.transport.close(Phase.STOPPED if self._is_stopped else phase)
-        finally:
-            self._monitor.close()
-
-    def require_open(self, method: str) -> None:
-        if self._is_stopped:
-            raise SystemExit(sigterm.EXIT_CODE)
-        if self._last_stats is not None:
-            raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")
+        if self.is_open:
+            self._last_stats = self.stats()
+            try:
+                self._lifetime.close(phase)
+            finally:
+                self._monitor.close()
 
     def _require_feasible(self) -> None:
         if self._conflict:

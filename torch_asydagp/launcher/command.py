@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-from dataclasses import dataclass
 
 from torch.distributed.elastic.multiprocessing import Std
 from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
@@ -28,29 +27,24 @@ _APPLICABLE = {
 }
 
 
-@dataclass(frozen=True)
-class _Flags:
-    parser: argparse.ArgumentParser
-    inapplicable: dict[str, argparse.Action]
-
-
 def main(arguments: list[str] | None = None) -> None:
-    flags = _flags()
-    args = flags.parser.parse_args(arguments)
+    parser, inapplicable = _parser()
+    args = parser.parse_args(arguments)
     try:
-        for name, action in flags.inapplicable.items():
+        for name, action in inapplicable.items():
             if getattr(args, name, action.default) not in (action.default, str(action.default)):
                 raise ValueError(f"{action.option_strings[0]} is one of torchrun's flags that do not apply here")
         plan = _plan(args)
     except ValueError as error:
-        flags.parser.error(str(error))
+        parser.error(str(error))
     try:
         sys.exit(run(plan))
     except (RuntimeError, OSError) as error:
         sys.exit(f"asydagp-run: {error}")
 
 
-def _flags() -> _Flags:
+def _parser() -> tuple[argparse.ArgumentParser, dict[str, argparse.Action]]:
+    """Also return those of torchrun's flags that do not apply."""
     parser, inapplicable = get_args_parser(), {}
     parser.prog, parser.description = "asydagp-run", _DESCRIPTION
     for action in parser._actions:
@@ -71,7 +65,7 @@ def _flags() -> _Flags:
     parser.add_argument(
         "--fail-together", action="store_true", help="When a rank fails for good, end this host's others too."
     )
-    return _Flags(parser, inapplicable)
+    return parser, inapplicable
 
 
 def _plan(args: argparse.Namespace) -> Plan:

@@ -12,6 +12,7 @@ from ..method import rule
 from ..method.matching import Stride
 from ..method.rule import Heard, State, StepGains
 from ..support.checks import number
+from .health import DIVERGENCE_ADVICE, check_parameters
 from .layout import Layout, absorb, is_finite
 from .regions import Region
 from .shards import ShardGroup
@@ -21,10 +22,6 @@ from .wrapped import Wrapped
 
 _SAMPLED_VALUES = 1 << 13
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
-DIVERGENCE_ADVICE = (
-    "Lower lr: 0.5 / L is safe, and torch_asydagp.analysis.estimate_lr measures it. "
-    "If you set rho, alpha, gamma or eta, leave them out"
-)
 
 Groups = Sequence[dict[str, Any]]
 Urge = Callable[[float, float, float], rule.Scale]  # `Policy.urge`, for this rank.
@@ -134,35 +131,6 @@ class Stepper:
             self._move(tile, -self.peak_lrs[tile.group])
         self._project(gains.rho + gains.kick)
 
-    def check_gradients(self) -> None:
-        """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
-        gradients = {name: param.grad for param, name, _, _ in self.layout.entries if param.grad is not None}
-        for name, gradient in gradients.items():
-            if gradient.layout != torch.strided:
-                raise ValueError(
-                    f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
-                )
-        # With nothing wrapped, a bad parameter shows in `_move`, before it can do harm.
-        params = [] if self.wrapped is None else [entry.param for entry in self.layout.entries]
-        if not is_finite(*gradients.values(), *params):
-            self.check_parameters()
-            name = next(name for name, gradient in gradients.items() if not is_finite(gradient))
-            raise FloatingPointError(
-                f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "
-                f"and the loss. If the loss had been growing, training has diverged. {DIVERGENCE_ADVICE}"
-            )
-        for name, param in self.layout.frozen:
-            if param.requires_grad and param.grad is not None:
-                raise RuntimeError(
-                    f"{name} was frozen when the optimizer was made, so the messages have no room for it. "
-                    "Call finish() and make a new AsyDAGP on every rank"
-                )
-
-    def check_parameters(self) -> None:
-        if not is_finite(*(entry.param for entry in self.layout.entries)):
-            name = next(entry.name for entry in self.layout.entries if not is_finite(entry.param))
-            raise FloatingPointError(f"{name} holds NaN or infinite values; nothing was sent")
-
     @contextlib.contextmanager
     def evaluating(self, *, for_good: bool) -> Iterator[None]:
         """A schedule-free optimizer holds its result in the parameters only in eval mode."""
@@ -247,7 +215,7 @@ class Stepper:
         rule.move(tile.state, direction, (length or 0.0) * self._damping, self._references[tile.group])
         self.norm = math.hypot(self.norm, math.sqrt(torch.dot(tile.state.x, tile.state.x)))
         if not self.norm < _DIVERGED_NORM:
-            self.check_parameters()
+            check_parameters(self.layout)
             self.reset_trackers()
             raise FloatingPointError(
                 f"training has diverged: the update overflows, and was not sent. {DIVERGENCE_ADVICE}"

@@ -1,0 +1,39 @@
+"""Whether a rank is still open, and what it tells the others on each way out."""
+
+import os
+import sys
+
+from ..transport import Phase, Transport
+from . import sigterm
+
+
+class Lifetime:
+    def __init__(self, transport: Transport | None) -> None:
+        self._transport, self._pid = transport, os.getpid()
+        self._earlier_crash = getattr(sys, "last_value", None)
+        self.is_open, self._is_stopped = True, False
+        if transport is not None:
+            sigterm.watch(self._stop)
+
+    def require_open(self, method: str) -> None:
+        if self._is_stopped:
+            raise SystemExit(sigterm.EXIT_CODE)
+        if not self.is_open:
+            raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")
+
+    def phase_if_abandoned(self) -> Phase | None:
+        """Return how a rank ends that was dropped, or outlived its script. A forked child has no right to speak."""
+        if os.getpid() != self._pid:
+            return None
+        return Phase.EXITED if getattr(sys, "last_value", None) is self._earlier_crash else Phase.FAILED
+
+    def close(self, phase: Phase) -> None:
+        self.is_open = False
+        if self._transport is not None:
+            sigterm.forget(self._stop)
+            self._transport.close(Phase.STOPPED if self._is_stopped else phase)
+
+    def _stop(self) -> None:
+        assert self._transport is not None
+        self._is_stopped = True
+        self._transport.close_soon(Phase.STOPPED)
