@@ -17,7 +17,7 @@ from benchmarks.trials import Trial
 
 TUNING_SEED, WITHIN, PAD, SLOWNESS = 100, 1.03, 0.04, 5.0
 OUTER = [(1.0, 0.5), (0.7, 0.5), (1.0, 0.0), (0.7, 0.9)]  # DiLoCo's lr and momentum.
-SHARES = (0.75, 1.0, 1.25, 1.5, 2.0)  # Of DDP's steps. Each makes a whole number of every rival's periods.
+SHARES = (0.75, 1.0, 1.5, 2.0)  # Of DDP's steps. Each makes a whole number of every rival's periods.
 
 
 def entrant(family: str, **options: object) -> Entrant:
@@ -31,7 +31,10 @@ RIVALS = [
     entrant("post-local SGD", period=10),
     *(entrant("DiLoCo", period=period, outer=OUTER[0]) for period in (10, 50)),
 ]
-SPARSE = [entrant("AsyDAGP", compress=bits, send_every=every) for bits, every in ((4, 18), (2, 9), (2, 130))]
+SPARSE = [
+    entrant("AsyDAGP", compress=2, send_every=10),
+    *(entrant("AsyDAGP", compress=2, send_every=every, topology="ring") for every in (5, 70)),
+]
 
 
 class Bench:
@@ -165,7 +168,7 @@ def main(args: argparse.Namespace) -> None:
             slow.limit(index, args.megabits)
         rivals = [bench.tune(quick, each) for each in (DDP, *RIVALS[: args.rivals])]
         rivals[1:2] = [each._replace(lr=rivals[0].lr) for each in rivals[1:2]]
-        lr = bench.tune(quick, SPARSE[1]).lr
+        lr = rivals[0].lr  # AsyDAGP is not tuned: it takes DDP's.
         if "bytes" in args.parts:
             compare_bytes(bench, quick, [*rivals, *(each._replace(lr=lr) for each in SPARSE)], panels)
         if "time" in args.parts:

@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 from benchmarks import trials
 from benchmarks.trials import Trial
 from examples.language import transformer
-from torch_asydagp import AsyDAGP
+from torch_asydagp import AsyDAGP, Topology
 
 Parts = Iterator[tuple[nn.Module, Any]]  # The module to call, and the optimizer to step.
 _LIGHTHOUSE_PORT = 29510
@@ -43,8 +43,8 @@ class Result(NamedTuple):
     megabytes: float
 
 
-def _asydagp(model: nn.Module, inner: Any, hosts: list[str], **options: Any) -> Parts:
-    with AsyDAGP(inner, **options) as opt:
+def _asydagp(model: nn.Module, inner: Any, hosts: list[str], topology: str = "exponential", **options: Any) -> Parts:
+    with AsyDAGP(inner, topology=getattr(Topology, topology)(len(hosts)), **options) as opt:
         yield model, opt
 
 
