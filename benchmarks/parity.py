@@ -112,4 +112,4 @@ if __name__ == "__main__":
         rows = PARTS[part](args)
         print(f"\n{ranks.table(next(rows), [])}")
         for row in rows:
-            print("| " + " | ".join(map(str, row)) + " |", flush=True)
+            print(ranks.row(row), flush=True)

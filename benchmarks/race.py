@@ -177,7 +177,8 @@ def tune(race: Race, method: str, setting: ranks.Setting) -> Setup:
 
 
 def main(args: argparse.Namespace) -> None:
-    rows, curves, setting, repeats = [], {}, ranks.Setting(args.batch), args.repeats
+    curves, setting, repeats = {}, ranks.Setting(args.batch), args.repeats
+    print(ranks.table(["race", "method", "setup", "seconds", "times the first's"], []))
     for title in args.races:
         race, methods = RACES[title], [*OURS, *args.rivals]
         if args.lr or race.work is Network:
@@ -202,9 +203,8 @@ def main(args: argparse.Namespace) -> None:
                     f"not in {race.seconds:g} s; closest {statistics.median(errors.min() for _, errors in own):.2g}",
                     "",
                 ]
-            rows.append([title, setup.method, setup.describe(), *outcome])
+            print(ranks.row([title, setup.method, setup.describe(), *outcome]), flush=True)
             curves[title, setup.method] = own[int(np.argsort(times[at])[repeats // 2])]
-    print(ranks.table(["race", "method", "setup", "seconds", "times the first's"], rows))
     draw(curves, args.races, args.figure)
     print(f"\nThe figure is in {args.figure}")
 

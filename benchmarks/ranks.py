@@ -59,8 +59,12 @@ def spread(values: Sequence[float], digits: str = ".3g") -> str:
     return f"{statistics.median(values):{digits}} ({min(values):{digits}} to {max(values):{digits}})"
 
 
+def row(cells: Sequence[Any]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(map(row, (header, ["---"] * len(header), *rows)))
 
 
 def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, function: Any, args: Any) -> None:

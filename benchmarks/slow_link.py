@@ -24,7 +24,8 @@ def entrant(family: str, **options: object) -> Entrant:
     return Entrant(family, tuple(options.items()))
 
 
-DDP, OURS = entrant("DDP"), entrant("AsyDAGP", compress=2)
+DDP = entrant("DDP")
+ADAPTIVE = [entrant("AsyDAGP", compress=2), entrant("AsyDAGP", compress=2, topology="ring")]
 RIVALS = [
     entrant("DDP", hook="fp16"),
     entrant("DDP", hook="PowerSGD", rank=2),
@@ -172,7 +173,7 @@ def main(args: argparse.Namespace) -> None:
         if "bytes" in args.parts:
             compare_bytes(bench, quick, [*rivals, *(each._replace(lr=lr) for each in SPARSE)], panels)
         if "time" in args.parts:
-            compare_times(bench, quick, slow, [*rivals, OURS._replace(lr=lr)], panels)
+            compare_times(bench, quick, slow, [*rivals, *(each._replace(lr=lr) for each in ADAPTIVE)], panels)
     draw(panels, args.figure)
 
 

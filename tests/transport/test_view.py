@@ -32,7 +32,7 @@ def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_sprea
     sizes = []
     for size in (32, 1024):
         rosters = [Roster(rank, size, 1, Patience(30.0), range(size)) for rank in range(2)]
-        rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size))
+        rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size).tolist())
         sender, receiver = (Gossip(rosters[rank], 1 - rank) for rank in range(2))
         frames = [sender.write() for _ in range(size // 32 + 1)]
         for frame in frames:

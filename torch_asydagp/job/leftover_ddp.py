@@ -9,18 +9,21 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..support.lookup import instances
+from ..support.lookup import count_references, instances
 
 
 class LeftoverDDP:
     def __init__(self, params: Iterable[Tensor], group: dist.ProcessGroup | None) -> None:
         self._params, self._has_warned = set(params), False
         self._ranks: set[int] = set()
+        self._references = 0
         with contextlib.suppress(KeyError):  # A group that was made by hand has no global ranks.
             self._ranks.update(dist.get_process_group_ranks(group or dist.group.WORLD))
 
     def look(self) -> None:
-        if self._has_warned or not self._find():
+        # A look at the whole heap takes long. Each instance refers to its class, so a new one shows in the count.
+        before, self._references = self._references, count_references(DistributedDataParallel)
+        if self._has_warned or self._references == before or not self._find():
             return
         gc.collect()  # A wrapper that was dropped lingers in a reference cycle.
         if name := self._find():

@@ -12,10 +12,19 @@ _DEEPEST_CALL = 10  # Past the wrappers that torch and the frameworks put around
 
 def instances(kind: type[_Kind]) -> list[_Kind]:
     """Return the objects of a class or its subclasses, including garbage that is yet to be collected."""
+    return [found for found in gc.get_referrers(*_family(kind)) if issubclass(type(found), kind)]
+
+
+def count_references(kind: type) -> int:
+    """Return the references to a class and its subclasses."""
+    return sum(map(sys.getrefcount, _family(kind)))
+
+
+def _family(kind: type) -> list[type]:
     kinds = [kind]
     for each in kinds:
         kinds += each.__subclasses__()
-    return [found for found in gc.get_referrers(*kinds) if issubclass(type(found), kind)]
+    return kinds
 
 
 def callers() -> Iterator[str]:

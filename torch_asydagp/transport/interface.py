@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import networkx as nx
-import numpy as np
 from torch import Tensor
 
 from .agreement import Agreement, Message, Party, all_have_come, come
@@ -147,7 +146,7 @@ class Transport:
 
     def tally(self) -> list[list[int]]:
         """Return rows of counts, one for each rank, as far as this one knows. They spread, and never fall."""
-        return self._mesh.roster.tally.counts.tolist()
+        return [list(row) for row in self._mesh.roster.tally.counts]
 
     def total(self, row: int) -> int:
         return self._mesh.roster.tally.totals[row]
@@ -159,7 +158,7 @@ class Transport:
 
     def raise_tally(self, counts: Sequence[Sequence[int]]) -> None:
         with self._mesh.lock:
-            self._mesh.roster.tally.raise_to(np.array(counts))
+            self._mesh.roster.tally.raise_to(counts)
 
     def tell(self, topic: Topic, value: int) -> None:
         """Let every rank know this one's value, whatever updates are lost. Values arrive in the order told."""

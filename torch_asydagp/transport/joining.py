@@ -4,8 +4,6 @@ import math
 import time
 import warnings
 
-import numpy as np
-
 from ..support.checks import name_ranks
 from ..support.memory import overwrite
 from .handshake import Meeting
@@ -37,7 +35,7 @@ class ModelRequest:
             if not model.holds(mesh.model) or list(map(len, counts)) != list(map(len, tally.counts)):
                 link.complaint = "a model is not of this job's size"
             elif math.isfinite(model.tensors(mesh.model)[0].sum().item()):
-                tally.raise_to(np.array(counts))
+                tally.raise_to(counts)
                 return model
             self._request, self._asked = Parcel.pack(self._request.label), None  # Its sender is about to fail.
         patience = 2 * mesh.roster.patience.suspect_after

@@ -259,7 +259,7 @@ class Mesh:
         for link in self.links.values():
             if link.parcels.pop("send model", None) is not None:
                 running = bool(self.roster.phase[self.rank] >= Phase.TRAINING)
-                label = {"kind": "model", "running": running, "tally": self.roster.tally.counts.tolist()}
+                label = {"kind": "model", "running": running, "tally": self.roster.tally.counts}
                 parcel = Parcel.labelled(label, self.model)
                 self._serving[link] = parcel, parcel.fill(self.model)
         for link, (parcel, filling) in [] if self._held else list(self._serving.items()):

@@ -14,7 +14,9 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,6 +26,7 @@ from .faults import Faults, FaultyPath, Update
 from .packets import Packet, require
 
 _MOST_VALUES = 1 << 17  # In a fragment: its coding stays in the cache.
+_FEW_VALUES = 1 << 12
 _WORTH_A_PACKET = 16 << 10  # The fewest bytes that `send_every` cuts an update into.
 _LONGEST_PERIOD = 1e6
 _SCARCE_PERIOD = 4  # From here on, every other sweep of differences leaves out the second vector, which matters less.
@@ -49,6 +52,14 @@ class Format:
     def largest_fragment(self) -> int:
         return self.header.size + 2 * coded_size(min(self.length, _MOST_VALUES), max(self.widths(True)))
 
+    @cached_property
+    def scalar(self) -> np.dtype:
+        return np.dtype(f"<f{self.dtype.itemsize}")
+
+    def is_plain(self, count: int) -> bool:
+        """Whether a fragment is only copied, and so short that NumPy's quicker calls pay."""
+        return count <= _FEW_VALUES and not (self.bits or self.mean)
+
     def widths(self, is_first_sweep: bool) -> tuple[int, int]:
         """Return each part's bits. A few would be too coarse for a whole model."""
         bits = self.bits or 8 * self.dtype.itemsize
@@ -71,6 +82,7 @@ class Inbox:
     def __init__(self, format_: Format) -> None:
         self._format = format_
         self.parts = format_.zeros()
+        self._arrays = [part.numpy() for part in self.parts]
         self._conveyed = format_.zeros() if format_.mean and format_.bits else self.parts
         self.epoch, self._next, self._is_based, self._sequence = 0, 0, False, 0
         self.stamp: Sequence[float] | None = None
@@ -103,13 +115,17 @@ class Inbox:
         )
         middle = (first := at + format_.header.size) + coded_size(count, widths[0])
         require(packet.size == middle + coded_size(count, widths[1]), "an update is not of the size that it states")
-        coded = packet.tensor(first, middle), packet.tensor(middle, packet.size)
-        parts = [
-            decode(raw, count, bits, format_.dtype) if bits else self.parts[0].new_zeros(count)
-            for raw, bits in zip(coded, widths, strict=True)
-        ]
         self.bytes += packet.size
-        if not math.isfinite(sum(part.sum().item() for part in parts)):
+        if is_plain := format_.is_plain(count) and all(widths):
+            parts: Any = [np.frombuffer(packet.raw, format_.scalar, count, offset) for offset in (first, middle)]
+        else:
+            coded = packet.tensor(first, middle), packet.tensor(middle, packet.size)
+            pairs = zip(coded, widths, strict=True)
+            parts = [
+                decode(raw, count, bits, format_.dtype) if bits else self.parts[0].new_zeros(count)
+                for raw, bits in pairs
+            ]
+        if not (np.isfinite(parts).all() if is_plain else math.isfinite(parts[0].sum().item() + parts[1].sum().item())):
             self.rejected, self.epoch = self.rejected + 1, 0
             return
         self._next = where.stop % format_.length
@@ -119,7 +135,10 @@ class Inbox:
             self._sequence, self.stamp, self.period = sequence, stamp, period
         elif not (format_.mean or format_.bits):
             return  # It was overtaken.
-        self._store(parts, where, not is_first)
+        if is_plain:
+            self._arrays[0][where], self._arrays[1][where] = parts
+        else:
+            self._store(parts, where, not is_first)
         self.filled = max(self.filled, where.stop)
         self.fresh = self.fresh[0] if self.fresh[1] else start, min(format_.length, self.fresh[1] + count)
         self.unread += not self._next
@@ -198,6 +217,10 @@ class Outbox:
         for index, part in enumerate(parts):
             if index and is_difference and self._skips_second:
                 widths[index] = 0
+                continue
+            if format_.is_plain(count) and part.is_cpu:
+                np.frombuffer(packet.raw, format_.scalar, count, end)[:] = part.numpy()[where]
+                end += coded_size(count, widths[index])
                 continue
             values = part[where].cpu()
             if self._conveyed is not None:

@@ -90,8 +90,8 @@ class Wire:
 
     def take(self, channel: int) -> Packet | None:
         """Return the oldest posted packet, if it has arrived."""
-        is_overtaken = self.has_arrived(channel, 1)
         if not self.has_arrived(channel):
+            is_overtaken = self.has_arrived(channel, 1) and not self.has_arrived(channel)
             require(not is_overtaken, "a packet is not of the size that it states")
             return None
         self.received[channel] += 1
