@@ -98,3 +98,4 @@ def run_cases(*cases):
         case()
         dist.barrier()
         print(f"rank {RANK} passed {case.__name__}", flush=True)
+    dist.destroy_process_group()  # Or a thread of gloo's may still be releasing the barrier at exit, and abort.

@@ -83,6 +83,7 @@ def resuming_gives_each_rank_its_own_state():
         def on_train_start(self, trainer, module):
             common.assert_own_state(trainer.optimizers[0], saved)
             checked.append(trainer.optimizers[0].progress)
+            torch.distributed.barrier()  # Or a rank that is ahead would move the progress first.
 
     saver = callbacks.ModelCheckpoint(FOLDER / "c", save_last=True)
     first, checked, module = trainer(max_epochs=1, callbacks=[saver]), [], Module()

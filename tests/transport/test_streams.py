@@ -28,7 +28,9 @@ def test_a_value_is_off_by_at_most_its_share_of_its_block(bits, count):
 def test_what_stands_still_is_conveyed_to_the_last_digit(monkeypatch, bits, length):
     pair = Pair(monkeypatch, length, bits=bits, dtype=torch.float64)
     pair.step(0.02)
-    assert (pair.inbox.parts[0] - pair.parts[0]).abs().max() < 0.02, "the first x is not coarse"
+    assert (pair.inbox.parts[0] - pair.parts[0]).abs().max() < pair.parts.abs().max() * (2**-8 + 2**-7), (
+        "the first x is not coarse"
+    )
     for _ in range(30):
         pair.step(0.01)
     assert pair.error() < 1e-15 and pair.links[1].complaint is None

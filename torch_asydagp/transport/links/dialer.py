@@ -113,6 +113,8 @@ class Dialer:
         self._last_word, self._closed = last_word, True
         self._wake.set()
         self._thread.join(1.0)  # It can be stuck on a store whose host is cut off.
+        if self._thread.is_alive() and _answers(self._origin):  # Only slow. Left in a call at exit, it would abort.
+            self._thread.join(2 * CONNECT_SECONDS)
         calls = [*self._calls.values(), *self._retired]
         for call in calls:
             call.cancelled = True
