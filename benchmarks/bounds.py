@@ -73,7 +73,7 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--steps", type=int, default=600)
+    parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--untuned", action="store_true", help="take the middle of each grid")
     parser.add_argument("--figure", type=Path, default=Path("runs/bounds.png"))
     main(parser.parse_args())

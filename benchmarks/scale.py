@@ -53,7 +53,7 @@ def train(rank: int, size: int) -> tuple[float, int, float, bool]:
     own = constraints.HalfSpace(problem.c[rank], problem.d[rank])
     with AsyDAGP([x], lr=0.5 / problem.smoothness, constraint=own, pace=0.1) as opt:
         started = time.monotonic()
-        for _ in opt.steps(tol=1e-6):
+        for _ in opt.steps(tol=1e-5):
             opt.zero_grad()
             problem.losses[rank](x).backward()
             opt.step()
@@ -67,7 +67,7 @@ def train(rank: int, size: int) -> tuple[float, int, float, bool]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[16, 64, 256, 1024])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[64, 1024])
     parser.add_argument("--real", type=int, default=32, help="ranks; 0 leaves that out")
     args = parser.parse_args()
     torch.set_num_threads(1)

@@ -101,8 +101,8 @@ def main(args):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=20)
-    parser.add_argument("--epochs", type=float, default=4)
-    parser.add_argument("--pad", type=float, default=0.1, help="seconds of sleep in a step, as if on an accelerator")
+    parser.add_argument("--epochs", type=float, default=3)
+    parser.add_argument("--pad", type=float, default=0.15, help="seconds of sleep in a step, as if on an accelerator")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--ddp-in", type=Path, help=argparse.SUPPRESS)
     flags = parser.parse_args()

@@ -28,7 +28,7 @@ class Pacer:
             busy, usual = now - self._stepped_at, self.usual_step
             self.usual_step += _SMOOTHING * (min(busy, 2 * usual) - usual) if usual else busy
         while now - self._stepped_at < self._pace and self._is_news_due():
-            time.sleep(_NAP_SECONDS)
+            time.sleep(min(_NAP_SECONDS + (now - started) / 8, self._stepped_at + self._pace - now + _NAP_SECONDS))
             now = time.monotonic()
         self.waited += now - started
         news = self._transport.news()
