@@ -147,6 +147,8 @@ def first_guess(race: Race, method: str) -> Setup:
     if race.work is Network:
         return Setup(method, race.rates[1])
     guesses = {"DDP": (6.0,), "DDP with momentum": (8.0, 0.5), OURS[0]: (3.0, 0.6, GAINS[1])}
+    if race.rare_ms:
+        guesses[OURS[0]] = (4.0, 0.6, GAINS[3])
     return Setup(method, *guesses.get(method, (3.0,)))
 
 
