@@ -37,7 +37,8 @@ class Node:
         self.stepper = Stepper(layout, regions, self.groups, None if isinstance(inner, float) else inner)
         given = dict.fromkeys(("rho", "alpha", "gamma", "eta")) | network.gains
         gains = choose_gains(network.topology, **given)
-        policy = Policy(network.topology, gains, given, gauge=self.stepper.gauge, rings=self.stepper.rings)
+        stepper = self.stepper
+        policy = Policy(network.topology, gains, given, gauge=stepper.gauge, rings=stepper.rings, leads=stepper.leads)
         self.exchange = Exchange(self, policy, Pacer(self, 0), Notices(self, raise_on_loss=True))
         format_ = Format(layout.length, layout.dtype, False, network.bits, network.every, STAMP_LENGTH)
         self._mesh = SimpleNamespace(

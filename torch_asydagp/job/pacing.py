@@ -1,15 +1,19 @@
 """Yielding before a step: one on old news gains little, and takes the CPU from ranks that could bring some."""
 
 import time
+from collections.abc import Callable
 
 from ..transport import Transport
 
-_NAP_SECONDS = 1e-4
+_SHORTEST_NAP, _LONGEST_FIRST_NAP = 1e-4, 5e-4
 _SMOOTHING = 0.1
 
 
 class Pacer:
     """A step waits for news until `pace` seconds after the last one.
+
+    A large update travels only between steps. So while it does, a step also waits until the gap has been as long as
+    the last step's own arithmetic. A gradient that takes longer than that leaves nothing to wait for.
 
     Attributes:
         waited: the seconds spent waiting, in all.
@@ -18,28 +22,40 @@ class Pacer:
 
     def __init__(self, transport: Transport, pace: float) -> None:
         self._transport, self._pace = transport, pace
-        self._stepped_at = self.usual_step = self.waited = 0.0
+        self._stepped_at = self._cpu_at_start = self._arithmetic = self.usual_step = self.waited = 0.0
+        self._news: dict[int, tuple[bool, float]] = {}
         self._steps_since: dict[int, int] = {}  # Since each sender was last heard.
 
     def wait(self) -> None:
         self._transport.poll()
-        now = started = time.monotonic()
+        started = time.monotonic()
         if self._stepped_at:
-            busy, usual = now - self._stepped_at, self.usual_step
+            busy, usual = started - self._stepped_at, self.usual_step
             self.usual_step += _SMOOTHING * (min(busy, 2 * usual) - usual) if usual else busy
-        while now - self._stepped_at < self._pace and self._is_news_due():
-            time.sleep(min(_NAP_SECONDS + (now - started) / 8, self._stepped_at + self._pace - now + _NAP_SECONDS))
-            now = time.monotonic()
-        self.waited += now - started
-        news = self._transport.news()
+        if self._arithmetic > self._pace > 0:
+            self._yield_while(self._transport.is_sending, self._stepped_at + self._arithmetic)
+        self._yield_while(self._is_news_due, self._stepped_at + self._pace)
+        self.waited += time.monotonic() - started
         self._steps_since = {
-            peer: 1 if is_new else self._steps_since.get(peer, 0) + 1 for peer, (is_new, _) in news.items()
+            peer: 1 if is_new else self._steps_since.get(peer, 0) + 1 for peer, (is_new, _) in self._news.items()
         }
+        self._cpu_at_start = time.thread_time()
 
     def end_step(self) -> None:
-        self._stepped_at = time.monotonic()
+        self._stepped_at, self._arithmetic = time.monotonic(), time.thread_time() - self._cpu_at_start
+
+    def _yield_while(self, condition: Callable[[], bool], deadline: float) -> None:
+        """Each look costs a switch of threads, so the naps fit the length of a step, and grow."""
+        nap = min(_LONGEST_FIRST_NAP, max(_SHORTEST_NAP, self.usual_step / 2, self._arithmetic / 2))
+        while condition() and (left := deadline - time.monotonic()) > 0:
+            time.sleep(min(nap, left))
+            nap *= 1.125
 
     def _is_news_due(self) -> bool:
-        """Between a sender's sparse updates there is nothing to wait for."""
-        news = self._transport.news().items()
-        return any(not is_new and self._steps_since.get(peer, 1) + 0.5 >= period for peer, (is_new, period) in news)
+        """Between a sender's sparse updates there is nothing to wait for, nor for a straggler once others are heard."""
+        self._news = self._transport.news()
+        lateness = [
+            self._steps_since.get(peer, 1) - period for peer, (is_new, period) in self._news.items() if not is_new
+        ]
+        has_news = len(lateness) < len(self._news)
+        return any(steps >= -0.5 and (steps < 1 or not has_news) for steps in lateness)

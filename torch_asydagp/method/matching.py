@@ -56,7 +56,8 @@ class Stride(NamedTuple):
     """What one step has to make up for.
 
     `is_steady` is false after a pause and between sparse updates. `memory` is the steps over which to average this
-    rank's moves, or 0 while nothing that arrives is old enough to need them.
+    rank's moves, or 0 while nothing that arrives is old enough to need them. The rest is for `leading`: a further
+    factor on the step, the share of the move that the parameters are to lack, and whether they stay where they are.
     """
 
     timing: float
@@ -64,12 +65,17 @@ class Stride(NamedTuple):
     ranks: int
     is_steady: bool
     memory: float = 0.0
+    boost: float = 1.0
+    held_back: float = 0.0
+    stays: bool = False
 
     def reach(self, gauge: "Gauge") -> float:
         """Return how much of the last steps' mixing to expect of the next.
 
         Looking ahead narrows the stable range of lr, so it is left out without noise, and when messages are old.
         """
+        if self.held_back:
+            return 0.0
         return self.is_steady * gauge.unlikeness * min(1.0, 2 * (1 - gauge.signal)) * min(1.0, _LONGEST - self.timing)
 
     def factors(self, gauge: "Gauge", *, normalises: bool) -> tuple[float, float]:
@@ -81,7 +87,7 @@ class Stride(NamedTuple):
         noise, length = 1 - gauge.signal, self.timing * self.tracking
         on_lr = min(length, 1 + (min(length, _LONGEST) - 1) * noise) * (1 - gauge.swing / 2)
         if not normalises:
-            return on_lr, 1 / self.tracking
+            return on_lr * self.boost, 1 / (self.tracking * self.boost)
         # Normalising undoes the tracker's share by itself, as far as the gradient is signal.
         averaging = (gauge.signal + noise / self.ranks) ** -0.5
         return on_lr * averaging, 1 / (averaging * (1 + (self.tracking - 1) * noise))
@@ -92,13 +98,13 @@ class Odometer:
 
     Attributes:
         mark: that of this rank's x.
-        slowness: the job's steps for each of this rank's.
+        gap, slowness: the job's steps since this rank's last, and how many that usually is.
         is_steady: whether the last step took about as long as usual.
         age: the moves that a neighbour's x usually lacks when it arrives. No clock is involved.
     """
 
     def __init__(self) -> None:
-        self.mark, self.slowness, self.age = Mark(0.0, 0.0), 1.0, 0.0
+        self.mark, self.gap, self.slowness, self.age = Mark(0.0, 0.0), 1.0, 1.0, 0.0
         self._has_begun = self.is_steady = False
 
     def advance(
@@ -130,9 +136,9 @@ class Odometer:
         repaid = _REPAID_A_STEP * max(rate, 0.25)
         lag = min(max(lag, 1 + (_SHORTEST - 1) / repaid), 1 + (_LONGEST - 1) / repaid)
         factor = 1 + repaid * (lag - 1)
-        age = (total - self.mark.total) / ranks
-        self.is_steady = age < self.slowness + _OUTDATED_STEPS
-        self.slowness += _SMOOTHING * (min(age, 4 * self.slowness) - self.slowness)
+        self.gap = (total - self.mark.total) / ranks
+        self.is_steady = self.gap < self.slowness + _OUTDATED_STEPS
+        self.slowness += _SMOOTHING * (min(self.gap, 4 * self.slowness) - self.slowness)
         self.mark = Mark(lag - factor * damping, total)
         return [Mixing(0.0, 0.0) if each is None else Mixing(weight, added.pop(0)) for each in news], factor
 
@@ -147,18 +153,20 @@ class Gauge:
 
     `ratios` compares the correction with what it leaves of the gradient, at a few early steps. Later ones would
     mislead: the gradient that ranks share dies away, and looking ahead itself raises the ratio.
+    `power` is that of the corrected gradient. `repeats` says that the last probe of `leading` found no noise.
     """
 
     def __init__(self) -> None:
         self.ratios: list[float] = []
         self._last: Tensor | None = None
-        self._power = self._echo = self._correction = 0.0
+        self.repeats = False
+        self.power = self._echo = self._correction = 0.0
         self._steps = 0
 
     @property
     def signal(self) -> float:
         """The signal's share of the power. Minibatch noise is new at each step; the signal persists or swings."""
-        return min(1.0, abs(self._echo) / self._power) if self._power > 0 else 1.0
+        return min(1.0, abs(self._echo) / self.power) if self.power > 0 else 1.0
 
     @property
     def swing(self) -> float:
@@ -174,7 +182,7 @@ class Gauge:
     @property
     def is_dispensable(self) -> bool:
         """Whether the other ranks' minibatches can stand in for this one's."""
-        return self.unlikeness < 0.5 and self._power * (1 - self.signal) > _NOISY * self._correction
+        return self.unlikeness < 0.5 and self.power * (1 - self.signal) > _NOISY * self._correction
 
     def rho(self, highest: float) -> float:
         return min(highest, max(QUIET_RHO, min(highest, _QUICK_RHO) * max(self.unlikeness, self.signal)))
@@ -182,9 +190,9 @@ class Gauge:
     def observe(self, corrected: Tensor, correction: Tensor) -> None:
         last, self._last = corrected if self._last is None else self._last, corrected
         rows = torch.stack([corrected, last, correction]).double()
-        power, echo, self._correction = (rows * rows[[0, 0, 2]]).sum(1).tolist()
-        self._power += _SMOOTHING * (power - self._power)
+        (power, echo, _), _, (_, _, self._correction) = (rows @ rows.T).tolist()
+        self.power += _SMOOTHING * (power - self.power)
         self._echo += _SMOOTHING * (echo - self._echo)
         self._steps += 1
         if self._steps >= _JUDGED_STEPS.start and len(self.ratios) < len(_JUDGED_STEPS):
-            self.ratios.append(self._correction / self._power if self._correction < 2 * self._power else 2.0)
+            self.ratios.append(self._correction / self.power if self._correction < 2 * self.power else 2.0)

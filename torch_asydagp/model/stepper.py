@@ -9,18 +9,19 @@ import torch
 from torch import Tensor
 
 from ..method import rule
-from ..method.matching import Stride
+from ..method.matching import Gauge, Stride
 from ..method.rule import Heard, State, StepGains
 from ..support.checks import number
 from .health import DIVERGENCE_ADVICE, check_parameters
 from .layout import Layout, absorb, is_finite
 from .regions import Region
 from .shards import ShardGroup
-from .tile import Tile
+from .tile import Standoff, Tile
 from .together import parts_of
 from .wrapped import Wrapped
 
 _SAMPLED_VALUES = 1 << 13
+_ROUNDING = 1e-6
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
 
 Groups = Sequence[dict[str, Any]]
@@ -48,9 +49,11 @@ class Stepper:
         self.wrapped = None if inner is None else Wrapped(inner, layout, x)
         self.gauge = None if self.wrapped is None else self.wrapped.gauge
         self.rings = bool(regions) and self.wrapped is not None and self.wrapped.normalises
+        self.leads = not regions and self.wrapped is not None and self.wrapped.is_heavy_ball
         self._sample_every = layout.length // _SAMPLED_VALUES | 1  # Odd, so as not to pick whole columns.
         self.peak_lrs = [0.0] * len(groups)
         self._damping = 1.0
+        self._probed: float | None = None
         self._references: list[float] = []
         self._read_rates(groups)
         self.residuals = Residuals(math.nan, math.nan)
@@ -72,8 +75,10 @@ class Stepper:
         product, old_push = 0.0, 0.0 if n is None else n.norm().item()
         rates, wrapped = self._read_rates(groups), self.wrapped
         squares, samples, handed_over = [], [], []
-        # Parameters that stood ahead of x could leave their set.
-        reach = 0.0 if stride is None or wrapped is None or self.regions else stride.reach(wrapped.gauge)
+        standoff = Standoff()
+        if stride is not None and wrapped is not None and not self.regions:  # Off x, parameters could leave their set.
+            standoff = Standoff(stride.reach(wrapped.gauge), stride.held_back, stride.stays)
+            self._probe(wrapped.gauge, begins=stride.stays)
         self.norm = 0.0
         try:
             for tile in self._tiles:
@@ -92,7 +97,7 @@ class Stepper:
                 if state.n is not None:
                     product += torch.dot(error, state.n).item() if old_push else 0.0
                     tile.work.add_(state.n)
-                tile.mix(near, reach)
+                tile.mix(near, standoff)
                 if wrapped is None:
                     self._move(tile, -rates[tile.group])
                     continue
@@ -127,7 +132,7 @@ class Stepper:
             rule.track(tile.state, torch.neg(tile.state.g, out=tile.work), near, gains, tile.scratch)
             if tile.state.n is not None:
                 tile.work.add_(tile.state.n)
-            tile.mix(near, 0.0)
+            tile.mix(near, Standoff())
             self._move(tile, -self.peak_lrs[tile.group])
         self._project(gains.rho + gains.kick)
 
@@ -178,6 +183,14 @@ class Stepper:
         return {
             f"{kind}/{name}": float(value) for kind, row in rows.items() for name, value in zip(names, row, strict=True)
         }
+
+    def _probe(self, gauge: Gauge, *, begins: bool) -> None:
+        """Compare the gradients before and after a step that left the parameters alone. A sample could miss noise."""
+        before, self._probed = self._probed, None
+        if begins or before is not None:
+            size = math.hypot(*(tile.gradient_norm() for tile in self._tiles))
+            self._probed = size if begins else None
+            gauge.repeats = before is not None and size > 0 and math.isclose(size, before, rel_tol=_ROUNDING)
 
     def _stop_looking_ahead(self) -> None:
         for tile in self._tiles:

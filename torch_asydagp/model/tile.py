@@ -1,6 +1,8 @@
 """A cache-sized stretch of the flat state, and copying between it and the parameters."""
 
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,11 +14,20 @@ from .wrapped import Wrapped
 _DRIFT_SMOOTHING = 0.6
 
 
-class Tile:
-    """`work` and `scratch` are short vectors that tiles share.
+class Standoff(NamedTuple):
+    """Where a step leaves the parameters, if not at x.
 
-    The parameters may stand ahead of x, by `reach` times the drift that mixing has lately given it.
+    That is ahead by `reach` times the drift that mixing has lately given x, or back by the share `held_back` of the
+    wrapped optimizer's move, or with `stays` just where they were.
     """
+
+    reach: float = 0.0
+    held_back: float = 0.0
+    stays: bool = False
+
+
+class Tile:
+    """`work` and `scratch` are short vectors that tiles share."""
 
     def __init__(self, pieces: list[Piece], state: State, work: Tensor, scratch: Tensor) -> None:
         self._where = slice(pieces[0].where.start, pieces[-1].where.stop)
@@ -25,9 +36,9 @@ class Tile:
         length = len(self.state.x)
         self._is_whole = length == len(state.x)
         self.work, self.scratch = work[:length], scratch[:length]
-        self._drift: Tensor | None = None
+        self._offset: Tensor | None = None  # From x to the parameters.
         self._pace: Tensor | None = None  # This rank's own move in a usual step.
-        self._reach = self._memory = 0.0
+        self._standoff, self._memory = Standoff(), 0.0
         self._shapes = [piece.of(piece.entry.param).shape for piece in pieces]
         self._pieces = pieces
         self._xs, self._gs, self._works = map(self._split, (self.state.x, self.state.g, self.work))
@@ -39,7 +50,7 @@ class Tile:
 
     def load(self, *, maximize: bool) -> Tensor:
         """Read the parameters into x, and return `work` set to grad - g."""
-        self._shift(self._reach)
+        self._shift(1)
         params = [piece.of(piece.entry.param) for piece in self._pieces]
         gradients = [_gradient(piece) for piece in self._pieces]
         if self._is_batched and not maximize and all(gradient is not None for gradient in gradients):
@@ -54,6 +65,10 @@ class Tile:
             else:
                 torch.sub(gradient, g, out=error)
         return self.work
+
+    def gradient_norm(self) -> float:
+        gradients = (gradient for piece in self._pieces if (gradient := _gradient(piece)) is not None)
+        return math.hypot(*(torch.linalg.vector_norm(each, dtype=self.work.dtype).item() for each in gradients))
 
     def hand_over(self, wrapped: Wrapped, heard: Sequence[Heard], memory: float) -> None:
         """Put the mixed x where the wrapped optimizer will move it, and `work` in its place.
@@ -73,7 +88,11 @@ class Tile:
             self._memory = memory
             self._pace.mul_(1 - 1 / memory).sub_(x, alpha=1 / memory)
         moved = [(piece, own) for piece, own in zip(self._pieces, self._xs, strict=True) if _is_moved(piece, wrapped)]
-        self._shift(self._reach)
+        reach, held_back, stays = self._standoff
+        if reach:
+            self._shift(1)
+        elif held_back and not stays:  # The move is what `take_back` finds, less this x.
+            self._offset = x * held_back
         if moved:
             torch._foreach_copy_([wrapped.target(piece) for piece, _ in moved], [own for _, own in moved])
         x.copy_(self.work)
@@ -81,39 +100,49 @@ class Tile:
     def take_back(self, wrapped: Wrapped) -> bool:
         """Undo `hand_over`, and return whether the parameters hold the result already."""
         torch._foreach_copy_(self._xs, [wrapped.target(piece) for piece in self._pieces])
-        self._shift(-self._reach)
+        reach, held_back, stays = self._standoff
+        if reach:
+            self._shift(-1)
+        elif self._offset is not None and not stays:
+            self._offset.sub_(self.state.x, alpha=held_back)
         if self._pace is not None:
             self._pace.add_(self.state.x, alpha=1 / self._memory)
-        return not any(map(wrapped.stands_in, self._pieces))
+        return not (held_back or stays or any(map(wrapped.stands_in, self._pieces)))
 
-    def mix(self, heard: Sequence[Heard], reach: float) -> None:
-        """Mix x with the neighbours', and set how far ahead `store` is to put the parameters."""
-        self._shift(-self._reach)
-        self._reach = reach
-        if not reach:
-            self._drift = None
+    def mix(self, heard: Sequence[Heard], standoff: Standoff) -> None:
+        """Mix x with the neighbours', and set where `store` is to put the parameters."""
+        self._standoff = standoff._replace(reach=0.0) if standoff.stays else standoff
+        if not (reach := self._standoff.reach):
+            parameters = self.state.x.clone() if standoff.stays else None
+            self._shift(-1)
+            self._offset = parameters  # Until `store`.
             mix(self.state.x, heard)
             return
-        drift = self._drift = torch.zeros_like(self.state.x) if self._drift is None else self._drift
+        self._shift(-1)
+        offset = self._offset = torch.zeros_like(self.state.x) if self._offset is None else self._offset
         before = self.scratch.copy_(self.state.x)
         mix(self.state.x, heard)
-        drift.lerp_(torch.sub(self.state.x, before, out=before), _DRIFT_SMOOTHING)
+        drift = torch.sub(self.state.x, before, out=before)
+        offset.mul_(1 - _DRIFT_SMOOTHING).add_(drift, alpha=reach * _DRIFT_SMOOTHING)
 
     def store(self) -> None:
-        if self._drift is not None:
-            torch.add(self.state.x, self._drift, alpha=self._reach, out=self.work)
+        if self._offset is not None and self._standoff.stays:
+            self.work.copy_(self._offset)
+            self._offset.sub_(self.state.x)
+        elif self._offset is not None:
+            torch.add(self.state.x, self._offset, out=self.work)
         trained = [index for index, piece in enumerate(self._pieces) if piece.entry.param.requires_grad]
-        values = self._xs if self._drift is None else self._works
+        values = self._xs if self._offset is None else self._works
         if trained:
             params = [self._pieces[index].of(self._pieces[index].entry.param) for index in trained]
             torch._foreach_copy_(params, [values[index] for index in trained])
 
     def stop_looking_ahead(self) -> None:
-        self._drift, self._reach = None, 0.0
+        self._offset, self._standoff = None, Standoff()
 
-    def _shift(self, reach: float) -> None:
-        if self._drift is not None:
-            self.state.x.add_(self._drift, alpha=reach)
+    def _shift(self, sign: int) -> None:
+        if self._offset is not None:
+            self.state.x.add_(self._offset, alpha=sign)
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split([shape.numel() for shape in self._shapes])

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 _TRIAL_LR, _TRIAL_DECAY = 0.01, 0.5
+_LEAST_MOMENTUM = 0.29
 
 
 class Traits(NamedTuple):
@@ -16,6 +17,7 @@ class Traits(NamedTuple):
 
     normalises: bool = True  # Its move hardly grows with the gradient.
     decay_is_gradient: bool = False  # Its weight decay equals a ridge in the loss.
+    coasts: bool = True  # It has momentum: much of a move is made again once the gradient is gone.
 
 
 def find_traits(optimizer: Optimizer, group: dict[str, Any]) -> Traits:
@@ -24,16 +26,25 @@ def find_traits(optimizer: Optimizer, group: dict[str, Any]) -> Traits:
             warnings.simplefilter("ignore")
             small, large = (_move(optimizer, group, size=size).norm() for size in (0.01, 1.0))
             normalises = bool(large < 10 * small)
+            pushed, coasted = (_move(optimizer, group, steps=1, idle_steps=idle).norm() for idle in (0, 1))
+            coasts = bool(coasted > (1 + _LEAST_MOMENTUM) * pushed)
             if "weight_decay" not in group:
-                return Traits(normalises)
+                return Traits(normalises, coasts=coasts)
             decayed, ridged = _move(optimizer, group, decay=_TRIAL_DECAY), _move(optimizer, group, ridge=_TRIAL_DECAY)
-            return Traits(normalises, bool((decayed - ridged).norm() < 1e-3 * ridged.norm()))
+            return Traits(normalises, bool((decayed - ridged).norm() < 1e-3 * ridged.norm()), coasts)
     except Exception:  # A constructor can ask for anything.
         return Traits()
 
 
 def _move(
-    optimizer: Optimizer, group: dict[str, Any], *, size: float = 1.0, decay: float = 0.0, ridge: float = 0.0
+    optimizer: Optimizer,
+    group: dict[str, Any],
+    *,
+    size: float = 1.0,
+    decay: float = 0.0,
+    ridge: float = 0.0,
+    steps: int = 3,
+    idle_steps: int = 0,
 ) -> Tensor:
     like, generator = group["params"][0], torch.Generator().manual_seed(0)
     draws = torch.randn(4, *[4 if axis < 2 else 1 for axis in range(max(1, like.ndim))], generator=generator)
@@ -45,7 +56,7 @@ def _move(
     arguments = {key: value for key, value in optimizer.defaults.items() if key in accepted}
     twin = type(optimizer)([options], **arguments)
     getattr(twin, "train", lambda: None)()
-    for gradient in gradients:
+    for gradient in [*gradients[:steps], *[torch.zeros_like(start)] * idle_steps]:
         param.grad = size * gradient + (-ridge if group.get("maximize") else ridge) * param.detach()
         twin.step()
     return param.detach() - start

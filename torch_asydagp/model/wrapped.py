@@ -89,6 +89,10 @@ class Wrapped:
     def normalises(self) -> bool:
         return any(traits.normalises for traits in self._traits)
 
+    @property
+    def is_heavy_ball(self) -> bool:
+        return all(traits.coasts and not traits.normalises for traits in self._traits)
+
     def ridge(self, index: int) -> float:
         """Return the factor on x in the gradient that this group's weight decay adds, for the tracker to know."""
         group = self.inner.param_groups[index]

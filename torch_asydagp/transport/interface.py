@@ -88,6 +88,11 @@ class Transport:
             self._mesh.poll()
         return {peer: (inbox.fresh[1] > 0, inbox.period) for peer, inbox in self._mesh.inboxes.items()}
 
+    def is_sending(self) -> bool:
+        """Whether part of the last update has yet to leave, and may."""
+        with self._mesh.lock:
+            return any(link.has_unsent() for link in self._mesh.links.values())
+
     @contextlib.contextmanager
     def receive(self, senders: Sequence[int], stand_in: Callable[[slice], Sequence[Tensor]]) -> Iterator[list[Held]]:
         """Show what is held from each sender. Within the block it stands still, and what was sent may change.

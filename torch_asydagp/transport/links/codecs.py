@@ -4,12 +4,15 @@ Under 16 bits, each block of values shares a bfloat16 step, and a value is one o
 apart span the block. The error is then at most 2^-bits of the block's largest value, whatever its size.
 """
 
+import functools
+
 import torch
 from torch import Tensor
 
 BLOCK = 64
 
 
+@functools.lru_cache(64)
 def coded_size(count: int, bits: int) -> int:
     """Return the bytes for `count` values, as a multiple of 8."""
     blocks = -(-count // BLOCK)

@@ -36,16 +36,18 @@ class Packet:
         self._memory = mmap.mmap(-1, self._end + mmap.PAGESIZE, mmap.MAP_PRIVATE)
         self._array = np.frombuffer(self._memory, np.uint8, self._end)
         self.raw = self._array[_CONTENTS:].data
+        self._sealed: Tensor | None = None
 
     def tensor(self, start: int, stop: int) -> Tensor:
         return torch.from_numpy(self._array[_CONTENTS + start : _CONTENTS + stop])
 
     def seal(self, size: int, mark: int) -> Tensor:
         """Return all that is to be sent."""
-        self.size = size
+        if self._sealed is None or size != self.size:
+            self.size, self._sealed = size, self.tensor(-_WORD.size, size + _WORD.size)
         _WORD.pack_into(self._memory, _CONTENTS - _WORD.size, size)
         _WORD.pack_into(self.raw, size, mark)
-        return self.tensor(-_WORD.size, size + _WORD.size)
+        return self._sealed
 
     def shows(self, mark: int) -> bool:
         (size,) = _WORD.unpack_from(self._memory, _CONTENTS - _WORD.size)
@@ -54,17 +56,15 @@ class Packet:
         self.size = size
         return True
 
+    @cached_property
     def landing(self) -> Tensor:
-        """Return the tensor to post. Nothing but gloo may touch it.
+        """The tensor to post. Nothing but gloo may touch it.
 
         gloo aborts the process if a message is longer than the posted tensor. So this one claims to have no end,
         and a page that cannot be written follows the real room. The kernel then fails the read, and gloo the link.
         """
-        return torch.from_numpy(self._boundless)
-
-    @cached_property
-    def _boundless(self) -> np.ndarray:
         guard = ctypes.c_void_p(self._array.ctypes.data + self._end)
         if ctypes.CDLL(None, use_errno=True).mprotect(guard, ctypes.c_size_t(mmap.PAGESIZE), 0):
             raise OSError(ctypes.get_errno(), "cannot protect the page after a receive buffer")
-        return np.lib.stride_tricks.as_strided(self._array[_CONTENTS - _WORD.size :], (_BOUNDLESS,), (1,))
+        start = self._array[_CONTENTS - _WORD.size :]
+        return torch.from_numpy(np.lib.stride_tricks.as_strided(start, (_BOUNDLESS,), (1,)))

@@ -9,6 +9,7 @@ rounding of the last, so the error shrinks with the steps. A receiver that canno
 a new epoch, whose first sweep holds the values themselves.
 """
 
+import itertools
 import math
 import struct
 from collections.abc import Sequence
@@ -65,8 +66,8 @@ class Format:
         bits = self.bits or 8 * self.dtype.itemsize
         return max(bits, 8 * is_first_sweep), bits
 
-    def zeros(self) -> Sequence[Tensor]:
-        return cpu_zeros(2 * self.length, self.dtype).view(2, -1).unbind()
+    def zeros(self) -> Tensor:
+        return cpu_zeros(2 * self.length, self.dtype).view(2, -1)
 
 
 class Inbox:
@@ -81,9 +82,9 @@ class Inbox:
 
     def __init__(self, format_: Format) -> None:
         self._format = format_
-        self.parts = format_.zeros()
-        self._arrays = [part.numpy() for part in self.parts]
-        self._conveyed = format_.zeros() if format_.mean and format_.bits else self.parts
+        both = format_.zeros()
+        self.parts, self._array = both.unbind(), both.numpy()
+        self._conveyed = format_.zeros().unbind() if format_.mean and format_.bits else self.parts
         self.epoch, self._next, self._is_based, self._sequence = 0, 0, False, 0
         self.stamp: Sequence[float] | None = None
         self.fresh, self.period = (0, 0), 1.0
@@ -116,16 +117,7 @@ class Inbox:
         middle = (first := at + format_.header.size) + coded_size(count, widths[0])
         require(packet.size == middle + coded_size(count, widths[1]), "an update is not of the size that it states")
         self.bytes += packet.size
-        if is_plain := format_.is_plain(count) and all(widths):
-            parts: Any = [np.frombuffer(packet.raw, format_.scalar, count, offset) for offset in (first, middle)]
-        else:
-            coded = packet.tensor(first, middle), packet.tensor(middle, packet.size)
-            pairs = zip(coded, widths, strict=True)
-            parts = [
-                decode(raw, count, bits, format_.dtype) if bits else self.parts[0].new_zeros(count)
-                for raw, bits in pairs
-            ]
-        if not (np.isfinite(parts).all() if is_plain else math.isfinite(parts[0].sum().item() + parts[1].sum().item())):
+        if (parts := self._decode(packet, (first, middle, packet.size), count, widths)) is None:
             self.rejected, self.epoch = self.rejected + 1, 0
             return
         self._next = where.stop % format_.length
@@ -135,15 +127,29 @@ class Inbox:
             self._sequence, self.stamp, self.period = sequence, stamp, period
         elif not (format_.mean or format_.bits):
             return  # It was overtaken.
-        if is_plain:
-            self._arrays[0][where], self._arrays[1][where] = parts
-        else:
-            self._store(parts, where, not is_first)
+        self._store(parts, where, not is_first)
         self.filled = max(self.filled, where.stop)
         self.fresh = self.fresh[0] if self.fresh[1] else start, min(format_.length, self.fresh[1] + count)
         self.unread += not self._next
 
-    def _store(self, parts: Sequence[Tensor], where: slice, is_difference: bool) -> None:
+    def _decode(self, packet: Packet, bounds: Sequence[int], count: int, widths: Sequence[int]) -> Sequence[Any] | None:
+        """Return the two parts, as arrays if the fragment is plain, or None if a value is not finite."""
+        format_ = self._format
+        if format_.is_plain(count) and all(widths):
+            both = np.ndarray(
+                (2, count), format_.scalar, packet.raw, bounds[0], (bounds[1] - bounds[0], widths[0] // 8)
+            )
+            return both if np.isfinite(both).all() else None  # type: ignore[return-value]
+        parts = [
+            decode(packet.tensor(start, stop), count, bits, format_.dtype) if bits else self.parts[0].new_zeros(count)
+            for (start, stop), bits in zip(itertools.pairwise(bounds), widths, strict=True)
+        ]
+        return parts if math.isfinite(sum(part.sum().item() for part in parts)) else None
+
+    def _store(self, parts: Sequence[Any], where: slice, is_difference: bool) -> None:
+        if isinstance(parts, np.ndarray):
+            self._array[:, where] = parts
+            return
         for held, conveyed, part in zip(self.parts, self._conveyed, parts, strict=True):
             if self._format.bits:
                 part = conveyed[where].add_(part) if is_difference else conveyed[where].copy_(part)
@@ -209,29 +215,10 @@ class Outbox:
         count = min(_MOST_VALUES, 8 * room // sum(widths), int(self._credit + 0.5))
         count = format_.length - start if count >= format_.length - start else max(BLOCK, count // BLOCK * BLOCK)
         where = slice(start, stop := min(format_.length, start + count))
-        count, is_difference, end = (
-            stop - start,
-            self._conveyed is not None and self._is_based,
-            at + format_.header.size,
-        )
+        count, end = stop - start, at + format_.header.size
         for index, part in enumerate(parts):
-            if index and is_difference and self._skips_second:
-                widths[index] = 0
-                continue
-            if format_.is_plain(count) and part.is_cpu:
-                np.frombuffer(packet.raw, format_.scalar, count, end)[:] = part.numpy()[where]
-                end += coded_size(count, widths[index])
-                continue
-            values = part[where].cpu()
-            if self._conveyed is not None:
-                conveyed = self._conveyed[index][where]
-                values = values - (conveyed if is_difference else conveyed.zero_())
-                if not is_difference and not values.any():
-                    widths[index] = 0
-                    continue
-            sent = encode(values, widths[index], packet.tensor(end, end := end + coded_size(count, widths[index])))
-            if self._conveyed is not None:
-                conveyed.add_(sent)
+            widths[index] = self._encode(packet, end, index, part, where, widths[index])
+            end += coded_size(count, widths[index])
         period = min(_LONGEST_PERIOD, max(self._period, self._steps))
         format_.header.pack_into(
             packet.raw, at, self.epoch, period, self._sequence, start, count, not self._is_based, *widths, *stamp
@@ -242,6 +229,25 @@ class Outbox:
             self._is_based, self._steps, self.messages = True, 0, self.messages + 1
             self._skips_second = not self._skips_second and self._period >= _SCARCE_PERIOD
         return end
+
+    def _encode(self, packet: Packet, at: int, index: int, part: Tensor, where: slice, bits: int) -> int:
+        """Put a stretch of one part at byte `at`, and return its bits: 0 if it is left out."""
+        count = where.stop - where.start
+        if self._format.is_plain(count) and part.is_cpu:
+            packet.raw[at : at + count * bits // 8] = part.numpy()[where].data.cast("B")
+            return bits
+        out = packet.tensor(at, at + coded_size(count, bits))
+        if self._conveyed is None:
+            encode(part[where].cpu(), bits, out)
+            return bits
+        if index and self._is_based and self._skips_second:
+            return 0
+        conveyed = self._conveyed[index, where]
+        values = part[where].cpu() - (conveyed if self._is_based else conveyed.zero_())
+        if not (self._is_based or values.any()):
+            return 0
+        conveyed.add_(encode(values, bits, out))
+        return bits
 
     def _release(self, path: FaultyPath) -> None:
         """Send the next delayed update that is due, or one in `every` of them."""

@@ -57,7 +57,7 @@ class Wire:
         self._group = gloo(store, side, 2, options)
         self._other = 1 - side
         self._sending: list[deque[Any]] = [deque() for _ in CHANNELS]
-        self._posted: list[deque[tuple[Packet, Any]]] = [deque() for _ in CHANNELS]
+        self._posted: list[deque[tuple[Packet, int, Any]]] = [deque() for _ in CHANNELS]
         self.acknowledged = [0 for _ in CHANNELS]
         self.received = [0 for _ in CHANNELS]
         self.broken = self.has_overflowed = False
@@ -66,7 +66,7 @@ class Wire:
         """Send `greeting` and return the peer's. This waits, and so is only for the thread that connects."""
         own, theirs, works = Packet(len(greeting)), Packet(len(greeting)), deque[Any]()
         own.raw[: len(greeting)] = greeting
-        self._keep(works, map(self._group.recv, [[theirs.landing()]], [self._other], [_GREETING]))
+        self._keep(works, map(self._group.recv, [[theirs.landing]], [self._other], [_GREETING]))
         self._keep(works, map(self._group.send, [[own.seal(len(greeting), self._seed)]], [self._other], [_GREETING]))
         for work in works:
             work.wait()
@@ -79,12 +79,14 @@ class Wire:
 
     def post(self, channel: int, packet: Packet) -> None:
         """Offer a packet for the peer to fill."""
-        work = map(self._group.recv, [[packet.landing()]], [self._other], [channel])
-        self._keep(self._posted[channel], zip([packet], work, strict=True))
+        mark = self._mark(self.received[channel] + len(self._posted[channel]))
+        work = map(self._group.recv, [[packet.landing]], [self._other], [channel])
+        self._keep(self._posted[channel], zip([packet], [mark], work, strict=True))
 
     def has_arrived(self, channel: int, ahead: int = 0) -> bool:
         try:
-            return self._posted[channel][ahead][0].shows(self._mark(self.received[channel] + ahead))
+            packet, mark, _ = self._posted[channel][ahead]
+            return packet.shows(mark)
         except IndexError:  # Nothing is posted. Tested this way, another thread may be taking at the same time.
             return False
 
@@ -95,7 +97,7 @@ class Wire:
             require(not is_overtaken, "a packet is not of the size that it states")
             return None
         self.received[channel] += 1
-        packet, work = self._posted[channel].popleft()
+        packet, _, work = self._posted[channel].popleft()
         try:
             work.wait()  # Returns at once, and orders our reads after gloo's writes.
         except RuntimeError:
@@ -118,7 +120,7 @@ class Wire:
     def close(self) -> None:
         # An expired wait is the only way to make gloo close a connection and let go of its buffers.
         last: deque[Any] = deque()
-        self._keep(last, map(self._group.recv, [[Packet(0).landing()]], [self._other], [_NEVER_SENT]))
+        self._keep(last, map(self._group.recv, [[Packet(0).landing]], [self._other], [_NEVER_SENT]))
         with contextlib.suppress(RuntimeError, IndexError):
             last.pop().wait(timedelta(milliseconds=1))
         self.broken = True
