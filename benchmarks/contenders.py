@@ -34,10 +34,15 @@ class Contender:
 
 class Ours(Contender):
     def __init__(
-        self, model: nn.Module, make_optimizer: MakeOptimizer, sets: Sequence[Any] = (), **options: Any
+        self,
+        model: nn.Module,
+        make_optimizer: MakeOptimizer,
+        sets: Sequence[Any] = (),
+        wraps: bool = False,
+        **options: Any,
     ) -> None:
         inner, options["constraint"] = make_optimizer(model.parameters()), sets[dist.get_rank()] if sets else None
-        if isinstance(inner, torch.optim.SGD) and not inner.defaults["momentum"]:  # Plain SGD needs nothing wrapped.
+        if isinstance(inner, torch.optim.SGD) and not (wraps or inner.defaults["momentum"]):
             super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], **options))
         else:
             super().__init__(model, AsyDAGP(inner, **options))

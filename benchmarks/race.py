@@ -1,6 +1,7 @@
 """Wall-clock time from a common start until every rank is within the target."""
 
 import argparse
+import functools
 import math
 import random
 import statistics
@@ -20,13 +21,13 @@ from benchmarks.contenders import CONTENDERS
 from benchmarks.workloads import ConstrainedFlagship, Flagship, Network
 from torch_asydagp import RankLostError, Topology
 
-OURS = ("AsyDAGP with momentum", "AsyDAGP")
+OURS = ("AsyDAGP around SGD", "AsyDAGP")
 RIVALS = ("DDP", "DDP with momentum", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]
-TUNING_SEEDS = (100, 101)
-# Around momentum AsyDAGP runs on the complete graph, with its defaults or with gains fitted to these races in
-# simulation. The fitted ones diverge under latency, which is why they are not the defaults.
-GAINS = (None, (0.59, 0.46, 0.1, 2.0), (0.43, 0.43, 0.15, 2.0), (0.41, 0.84, 0.19, 1.7))
+TUNING_SEEDS = (100, 101, 102)
+GRAPHS = ("ring", "exponential", "complete")
+# A constrained rank does not lead, so there these are tried too. They diverge under latency, and so are no defaults.
+FITTED_GAINS = (0.43, 0.43, 0.15, 2.0)
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,14 @@ class Setup(NamedTuple):
     method: str
     rate: float
     momentum: float = 0.0
-    gains: tuple[float, ...] | None = None
+    graph: str = ""
+    gains: tuple[float, ...] = ()
 
     def describe(self) -> str:
         return (
             f"lr {self.rate:g}"
             + f", momentum {self.momentum:g}" * bool(self.momentum)
+            + f", {self.graph} graph" * bool(self.graph)
             + f", gains {self.gains}" * bool(self.gains)
         )
 
@@ -60,9 +63,9 @@ class Setup(NamedTuple):
 FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0)
 RACES = {
     "equal": Race(Flagship, FLAGSHIP_RATES, 2),
-    "straggler": Race(Flagship, FLAGSHIP_RATES, 4, pad_ms=(2, 2, 2, 20)),
-    "jitter": Race(Flagship, FLAGSHIP_RATES, 5, pad_ms=(2, 2, 2, 2), rare_ms=50),
-    "constrained": Race(ConstrainedFlagship, FLAGSHIP_RATES, 5),
+    "straggler": Race(Flagship, FLAGSHIP_RATES, 3, pad_ms=(2, 2, 2, 20)),
+    "jitter": Race(Flagship, FLAGSHIP_RATES, 4, pad_ms=(2, 2, 2, 2), rare_ms=50),
+    "constrained": Race(ConstrainedFlagship, FLAGSHIP_RATES, 3),
     "network": Race(Network, (0.003, 0.005, 0.01, 0.02), 16, slowness=5),
     "two ranks": Race(Flagship, FLAGSHIP_RATES, 2, size=2),
 }
@@ -78,13 +81,11 @@ def _run_rank(rank: int, race: Race, setup: Setup, seed: int, board: Any) -> Any
     work, generator = race.work(rank, race.size, seed), random.Random(seed * race.size + rank)
     usual = _usual_step(race.work(rank, race.size, seed)) if race.slowness > 1 else 0.0
     options: dict[str, Any] = {"sets": work.sets} if work.sets else {}
-    if setup.method == OURS[0]:
-        options.update(
-            zip(("rho", "alpha", "gamma", "eta"), setup.gains or (), strict=False),
-            topology=Topology.complete(race.size),
-        )
-    make_optimizer = work.optimizer(setup.rate, setup.momentum)
-    contender = CONTENDERS[setup.method.removesuffix(" with momentum")](work.model, make_optimizer, **options)
+    if setup.method in OURS:
+        options.update(zip(("rho", "alpha", "gamma", "eta"), setup.gains, strict=False))
+        options.update(topology=getattr(Topology, setup.graph)(race.size), wraps=setup.method == OURS[0])
+    kind = CONTENDERS["AsyDAGP" if setup.method in OURS else setup.method.removesuffix(" with momentum")]
+    contender = kind(work.model, work.optimizer(setup.rate, setup.momentum), **options)
     padding = race.pad_ms[rank] / 1000 + (rank == race.size - 1) * (race.slowness - 1) * usual
     in_step = setup.method not in OURS  # The others must all stop at one step, or a collective hangs.
     record, step = [(0.0, work.snapshot())], 0
@@ -145,66 +146,80 @@ def arrival(race: Race, curve: Curve) -> float:
 
 def first_guess(race: Race, method: str) -> Setup:
     if race.work is Network:
-        return Setup(method, race.rates[1])
-    guesses = {"DDP": (6.0,), "DDP with momentum": (8.0, 0.5), OURS[0]: (3.0, 0.6, GAINS[1])}
-    if race.rare_ms:
-        guesses[OURS[0]] = (4.0, 0.6, GAINS[3])
+        return Setup(method, race.rates[1], graph=GRAPHS[1] if method in OURS else "")
+    guesses = {
+        OURS[0]: (2.0, 0.5, "complete", FITTED_GAINS) if race.work.sets else (2.5, 0.7, "complete"),
+        OURS[1]: (3.0, 0.0, "ring"),
+        "DDP": (6.0,),
+        "DDP with momentum": (8.0, 0.5),
+    }
     return Setup(method, *guesses.get(method, (3.0,)))
 
 
-def tune(race: Race, method: str, setting: ranks.Setting) -> Setup:
+def nearby(race: Race, setup: Setup) -> list[Setup]:
+    place = race.rates.index(setup.rate)
+    near = [setup._replace(rate=rate) for rate in race.rates[max(0, place - 1) : place + 2]]
+    if setup.momentum:  # More momentum needs a smaller lr.
+        momenta = [round(setup.momentum + change, 1) for change in (-0.1, 0.1)]
+        pairs = (setup, momenta[0]), (near[-1], momenta[0]), (setup, momenta[1]), (near[0], momenta[1])
+        near += [each._replace(momentum=momentum) for each, momentum in pairs if 0 < momentum < 1]
+    if setup.graph and race.size > 2:
+        near += [setup._replace(graph=graph) for graph in GRAPHS]
+    if setup.graph and race.work.sets:
+        near += [setup._replace(gains=gains) for gains in ((), FITTED_GAINS)]
+    return near
+
+
+@functools.cache
+def tune(race: Race, best: Setup, setting: ranks.Setting) -> Setup:
     """Climb to the quickest setup, or if none gets there, to the one that ends closest."""
-    best, scores = first_guess(race, method), dict[Setup, tuple[float, float]]()
-    seeds = TUNING_SEEDS[: 2 if race.rare_ms else 1]
-    while True:
-        place = race.rates.index(best.rate)
-        near = [best._replace(rate=rate) for rate in race.rates[max(0, place - 1) : place + 2]]
-        if best.momentum:
-            near += [
-                best._replace(momentum=value)
-                for value in (round(best.momentum + d, 1) for d in (-0.1, 0.1))
-                if 0 < value < 1
-            ]
-        near += [best._replace(gains=gains) for gains in GAINS] if best.momentum and method in OURS else []
-        if not (untried := [setup for setup in dict.fromkeys(near) if setup not in scores]):
-            return best
-        curves = iter(run(race, [(setup, seed) for setup in untried for seed in seeds], setting))
-        for setup in untried:
-            own = [next(curves) for _ in seeds]
-            scores[setup] = (
-                statistics.mean(arrival(race, curve) for curve in own),
-                np.nan_to_num(own[0][1][-1], nan=math.inf),
-            )
+    seeds, scores = TUNING_SEEDS, dict[Setup, tuple[float, float]]()
+    counts_steps = best.method not in OURS and race.work is not Network  # Their path does not depend on the timing.
+    if counts_steps:
+        if race != (plain := Race(race.work, race.rates, RACES["equal"].seconds, race.size)):
+            return tune(plain, best, setting)
+        seeds = seeds[:1]
+    while untried := [setup for setup in dict.fromkeys(nearby(race, best)) if setup not in scores]:
+        curves = run(race, [(setup, seed) for seed in seeds for setup in untried], setting)
+        for at, setup in enumerate(untried):
+            own = curves[at :: len(untried)]
+            cost = statistics.median(arrival(race, curve) for curve in own)
+            if counts_steps and cost < math.inf:
+                cost = own[0][0].searchsorted(cost)
+            scores[setup] = cost, np.nan_to_num(own[0][1][-1], nan=math.inf)
         best = min(scores, key=scores.__getitem__)
+    return best
+
+
+def entrants(race: Race, args: argparse.Namespace) -> list[Setup]:
+    if args.lr:  # Then nobody has momentum.
+        rivals = [Setup(name, args.lr) for name in args.rivals if "momentum" not in name]
+        return [Setup(name, args.lr, graph="ring") for name in OURS] + rivals
+    methods = [*OURS, *args.rivals]
+    if race.work is Network:
+        methods = [name for name in methods if name not in (OURS[0], "DDP with momentum")]
+    if race.work.sets:
+        methods = [name for name in methods if name in (*OURS, *RIVALS[:2])]
+    guesses = [first_guess(race, name) for name in methods]
+    return guesses if args.untuned else [tune(race, guess, ranks.Setting(args.batch)) for guess in guesses]
 
 
 def main(args: argparse.Namespace) -> None:
     curves, setting, repeats = {}, ranks.Setting(args.batch), args.repeats
     print(ranks.table(["race", "method", "setup", "seconds", "times the first's"], []))
     for title in args.races:
-        race, methods = RACES[title], [*OURS, *args.rivals]
-        if args.lr or race.work is Network:
-            methods = [name for name in methods if "momentum" not in name]
-        if args.lr:  # A smaller lr than the best takes longer.
-            race = replace(race, seconds=5 * race.seconds)
-        if race.work.sets:
-            methods = [name for name in methods if name in (*OURS, *RIVALS[:2])]
         print(f"racing: {title}", file=sys.stderr, flush=True)
-        choose = (lambda race, name, _: first_guess(race, name)) if args.untuned else tune
-        setups = [Setup(name, args.lr) if args.lr else choose(race, name, setting) for name in methods]
+        race, setups = RACES[title], entrants(RACES[title], args)
+        race = replace(race, seconds=(5 if args.lr else 1.5) * race.seconds)  # Tuning gives up sooner.
         everything = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], setting)
         times = [[arrival(race, curve) for curve in everything[at :: len(setups)]] for at in range(len(setups))]
         for at, setup in enumerate(setups):
-            own, ratios = (
-                everything[at :: len(setups)],
-                [theirs / ours for theirs, ours in zip(times[at], times[0], strict=True)],
-            )
+            own = everything[at :: len(setups)]
+            ratios = [theirs / ours for theirs, ours in zip(times[at], times[0], strict=True)]
             outcome = [ranks.spread(times[at]), ranks.spread(ratios, ".2f") if at else ""]
             if min(times[at]) == math.inf:
-                outcome = [
-                    f"not in {race.seconds:g} s; closest {statistics.median(errors.min() for _, errors in own):.2g}",
-                    "",
-                ]
+                closest = statistics.median(errors.min() for _, errors in own)
+                outcome = [f"not in {race.seconds:g} s; closest {closest:.2g}", ""]
             print(ranks.row([title, setup.method, setup.describe(), *outcome]), flush=True)
             curves[title, setup.method] = own[int(np.argsort(times[at])[repeats // 2])]
     draw(curves, args.races, args.figure)

@@ -98,7 +98,7 @@ def test_it_reaches_about_the_loss_that_it_does_on_the_mean_gradient(kind):
 def test_traits_are_found_by_trial(kind, normalises, decay_is_gradient):
     state = torch.get_rng_state()
     inner = kind([torch.zeros(3, 2, requires_grad=True)])
-    assert find_traits(inner, inner.param_groups[0]) == (normalises, decay_is_gradient)
+    assert find_traits(inner, inner.param_groups[0])[:2] == (normalises, decay_is_gradient)
     assert torch.equal(torch.get_rng_state(), state)
 
 

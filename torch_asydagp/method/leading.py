@@ -16,7 +16,7 @@ from .matching import Gauge
 from .rule import Gains
 
 _FIRST_PROBE, _MOST_STEPS_TO_A_PROBE = 2, 128
-_MOST_GROWTH, _SHORTENING, _SHORTEST = 30.0, 0.7, 0.35  # Growth is that of the corrected gradient's power.
+_MOST_GROWTH, _SHORTENING, _SHORTEST = 30.0, 0.7, 0.4  # Growth is that of the corrected gradient's power.
 _LEAST_ALPHA = 0.5  # A graph that needs less mixes too slowly for so quick a tracker.
 _MOST_RHO_AND_ALPHA = 1.4  # At 2, g itself would swing.
 
@@ -27,6 +27,7 @@ class Lead:
     Attributes:
         probes: whether the parameters are to stay where they are at this step.
         length: a factor on the step, which falls each time that the gradient grows as it does in a divergence.
+            If that does not help, the rank leads no more.
     """
 
     def __init__(self, *, suits: bool) -> None:
@@ -41,9 +42,9 @@ class Lead:
             if gauge.repeats:  # One minibatch may have been drawn twice, and a full batch may give way to minibatches.
                 self._probe_at += min(3 * self._probe_at, _MOST_STEPS_TO_A_PROBE)
         self.probes = self._steps == self._probe_at
-        self.is_on = self._is_exact and hears_every_step and gains.alpha >= _LEAST_ALPHA
+        self.is_on = self._is_exact and hears_every_step and gains.alpha >= _LEAST_ALPHA and self.length > _SHORTEST
         if self.is_on and gauge.power > _MOST_GROWTH * self._least_power:
-            self.length, self._least_power = max(_SHORTEST, self.length * _SHORTENING), gauge.power
+            self.length, self._least_power = self.length * _SHORTENING, gauge.power
         self._least_power = min(self._least_power, gauge.power) if self.is_on else math.inf
 
     def rho(self, usual: float, gains: Gains) -> float:
