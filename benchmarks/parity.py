@@ -52,7 +52,7 @@ def quality(args: argparse.Namespace) -> Rows:
     yield ["ranks", "optimizer", "lr", "shards", "alone", "DDP", "AsyDAGP", "over DDP", "gradients", "time"]
     for world, optimizer in itertools.product(args.ranks, args.optimizers):
         trial = Trial(optimizer=optimizer, steps=args.steps, clip=args.clip)
-        best = best_lr(world, trial)
+        best = args.lr or best_lr(world, trial)
         for lr, split in itertools.product((best / 5, best, 2 * best), args.splits):
             theirs, ours = (
                 run(world, trial, args.seeds, method=name, lr=lr, split=split) for name in ("DDP", "AsyDAGP")
@@ -76,7 +76,7 @@ def races(args: argparse.Namespace) -> Rows:
     """AsyDAGP gets DDP's gradients, and then fewer or more, until its mean loss crosses DDP's."""
     yield ["race", "shards", "method", "steps", "loss", "over DDP", "seconds", "times sooner"]
     trial = Trial(steps=args.steps)
-    trial = dataclasses.replace(trial, lr=best_lr(4, trial), pad=PAD)
+    trial = dataclasses.replace(trial, lr=args.lr or best_lr(4, trial), pad=PAD)
     for (name, trouble), split in itertools.product(RACES.items(), args.splits):
         theirs = mean(run(4, trial, args.seeds, method="DDP", split=split, **trouble))
         entries = [("DDP", theirs)]
@@ -104,6 +104,7 @@ if __name__ == "__main__":
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8], help="for the part on quality")
     parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
     parser.add_argument("--splits", nargs="+", choices=["mixed", "sorted"], default=["mixed", "sorted"])
+    parser.add_argument("--lr", type=float, help="DDP's best, if it is known, in place of the search")
     parser.add_argument("--clip", action="store_true", help="clip the gradient's norm to 1")
     parser.add_argument("--steps", type=int, default=200, help="of DDP, on the language model")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])

@@ -26,7 +26,8 @@ RIVALS = ("DDP", "DDP with momentum", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]
 TUNING_SEEDS = (100, 101, 102)
 GRAPHS = ("ring", "exponential", "complete")
-# A constrained rank does not lead, so there these are tried too. They diverge under latency, and so are no defaults.
+# A constrained rank gets no help with momentum, so there these are tried too.
+# They diverge under latency, and so are no defaults.
 FITTED_GAINS = (0.43, 0.43, 0.15, 2.0)
 
 

@@ -73,7 +73,7 @@ class AsyDAGP(Facade):
         send_every: the steps for each update that this rank sends. A slow link gets fewer in any case.
         min_ranks: start once this many ranks are there. The others join when they come.
         pace: `step()` yields until something new comes, but only until this many seconds after the last
-            step. 0 turns that off.
+            step, or while a large update is leaving, as long as that step took. 0 turns both off.
         lost_after: the seconds of silence after which a rank is lost. A busy rank is not silent.
         on_lost: "continue" without a lost rank, with a warning, or "raise" RankLostError.
         log_interval: the seconds between writes to TensorBoard.

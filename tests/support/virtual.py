@@ -38,7 +38,7 @@ class Node:
         given = dict.fromkeys(("rho", "alpha", "gamma", "eta")) | network.gains
         gains = choose_gains(network.topology, **given)
         stepper = self.stepper
-        policy = Policy(network.topology, gains, given, gauge=stepper.gauge, rings=stepper.rings, leads=stepper.leads)
+        policy = Policy(network.topology, gains, given, gauge=stepper.gauge, rings=stepper.rings, coasts=stepper.coasts)
         self.exchange = Exchange(self, policy, Pacer(self, 0), Notices(self, raise_on_loss=True))
         format_ = Format(layout.length, layout.dtype, False, network.bits, network.every, STAMP_LENGTH)
         self._mesh = SimpleNamespace(

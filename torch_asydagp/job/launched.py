@@ -1,9 +1,8 @@
 """What follows from the launcher that started this rank, as its environment tells."""
 
 import os
-import sys
 
-from ..transport import Patience
+from ..transport import Patience, can_connect_lazily
 
 
 def _count(name: str) -> int:
@@ -39,6 +38,5 @@ def prepare_for_restarts() -> None:
         os.environ.get(name, usual) != usual
         for name, usual in (("TORCHELASTIC_MAX_RESTARTS", "0"), ("GROUP_WORLD_SIZE", "1"))
     )
-    can_be_lazy = sys.platform == "linux" and os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") == "TCP"
-    if may_restart and can_be_lazy and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
+    if may_restart and can_connect_lazily() and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
         os.environ.setdefault("TORCH_GLOO_LAZY_INIT", "1")

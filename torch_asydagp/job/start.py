@@ -127,7 +127,7 @@ def connect(
     try:
         rejoined = transport.join(share_model=options.init_sync)
         stepper.scatter()
-        policy = Policy(topology, gains, options.gains, gauge=stepper.gauge, rings=stepper.rings, leads=stepper.leads)
+        policy = Policy(topology, gains, options.gains, gauge=stepper.gauge, rings=stepper.rings, coasts=stepper.coasts)
         notices = Notices(transport, raise_on_loss=needs_all)
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
     except BaseException as error:

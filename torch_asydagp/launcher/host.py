@@ -4,7 +4,6 @@ import contextlib
 import logging
 import os
 import signal
-import socket
 import sys
 import tempfile
 import time
@@ -16,6 +15,8 @@ import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, Std
 from torch.distributed.elastic.multiprocessing.api import SignalException
 
+from ..support.sockets import is_listening
+from ..transport import can_connect_lazily
 from .interface import interface_towards, is_this_host
 from .places import Places
 from .worker import Worker
@@ -130,11 +131,7 @@ def _open_store(plan: Plan) -> tuple[dist.TCPStore, bool]:
 
 
 def _answers(plan: Plan) -> bool:
-    try:
-        socket.create_connection((plan.address, plan.port), 2).close()
-    except OSError:
-        return False
-    return True
+    return is_listening(plan.address, plan.port, 2)
 
 
 def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: str | None) -> dict[str, str]:
@@ -159,7 +156,7 @@ def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: 
         values["ASYDAGP_RESTARTS_ALONE"] = 1
     if least < most:
         values["ASYDAGP_MIN_RANKS"] = least * plan.ranks
-    if os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") == "TCP" and sys.platform == "linux":
+    if can_connect_lazily():
         values["TORCH_GLOO_LAZY_INIT"] = 1  # So init_process_group waits for nobody.
     if plan.ranks > 1 and "OMP_NUM_THREADS" not in os.environ:
         values["OMP_NUM_THREADS"] = 1

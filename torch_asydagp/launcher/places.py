@@ -1,9 +1,7 @@
 """A host's place in the job: a lease in the store, which another host may take once it has run out."""
 
 import contextlib
-import hmac
 import itertools
-import os
 import queue
 import secrets
 import threading
@@ -12,7 +10,7 @@ from collections.abc import Iterable
 
 import torch.distributed as dist
 
-from ..transport import outcome_key
+from ..transport import launcher_key, outcome_key
 
 _RENEW_SECONDS, _LEASE_SECONDS = 0.5, 4.0
 _FREE = b"free"
@@ -26,9 +24,8 @@ class Places:
     """
 
     def __init__(self, store: dist.Store, count: int, shape: str) -> None:
-        realm = hmac.new(os.fsencode(os.environ.get("ASYDAGP_SECRET", "")), b"launcher", "sha256").hexdigest()[:16]
-        self._store, self._count, self._prefix = store, count, f"asydagp-run/{realm}"
-        if (first := store.compare_set(f"{self._prefix}/shape", "", shape).decode(errors="replace")) != shape:
+        self._store, self._count = store, count
+        if (first := store.compare_set(launcher_key("shape"), "", shape).decode(errors="replace")) != shape:
             raise RuntimeError(f"this store serves a job with {first}, but this host has {shape}")
         self._token, self._place = secrets.token_hex(8), -1
         self._seen: dict[int, tuple[bytes, float]] = {}
@@ -59,7 +56,7 @@ class Places:
         self._thread.join(_LEASE_SECONDS)
 
     def _key(self, place: int) -> str:
-        return f"{self._prefix}/place/{place}"
+        return launcher_key(f"place/{place}")
 
     def _vacant(self, places: Iterable[int]) -> dict[int, bytes]:
         """Return the leases that were never taken, were given back, or have run out."""

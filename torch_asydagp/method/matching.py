@@ -56,7 +56,7 @@ class Stride(NamedTuple):
     """What one step has to make up for.
 
     `is_steady` is false after a pause and between sparse updates. `memory` is the steps over which to average this
-    rank's moves, or 0 while nothing that arrives is old enough to need them. The rest is for `leading`: a further
+    rank's moves, or 0 while nothing that arrives is old enough to need them. The rest is for `heavy_ball`: a further
     factor on the step, the share of the move that the parameters are to lack, and whether they stay where they are.
     """
 
@@ -153,7 +153,7 @@ class Gauge:
 
     `ratios` compares the correction with what it leaves of the gradient, at a few early steps. Later ones would
     mislead: the gradient that ranks share dies away, and looking ahead itself raises the ratio.
-    `power` is that of the corrected gradient. `repeats` says that the last probe of `leading` found no noise.
+    `power` is that of the corrected gradient. `repeats` says that the last probe of `heavy_ball` found no noise.
     """
 
     def __init__(self) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
-from .leading import Lead
+from .heavy_ball import HeavyBall
 from .linear import hub_damping, spectral_gap
 from .matching import QUIET_RHO, Gauge, Mixing, News, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
@@ -29,8 +29,8 @@ class Policy:
     """`gains` are those for the whole of `topology`, and `given` those among them that the user set.
 
     A rho that the user gave turns off everything that the paper's rule lacks. `rings` says that an optimizer
-    that normalises works against a constraint: n then rings, and a quick tracker would pass that on. `leads`
-    says that a `Lead` suits the node.
+    that normalises works against a constraint: n then rings, and a quick tracker would pass that on. `coasts`
+    says that `HeavyBall` suits the node.
 
     Attributes:
         gains: those for the graph in force.
@@ -48,14 +48,14 @@ class Policy:
         *,
         gauge: Gauge | None = None,
         rings: bool = False,
-        leads: bool = False,
+        coasts: bool = False,
     ) -> None:
         self._whole, self._whole_gains = topology, gains
         # gamma never changes: ranks that differed on it would settle at a wrong point.
         self._given = {**given, "gamma": gains.gamma}
         self._adapts = given["rho"] is None
         self.gauge, self._rings = gauge if self._adapts else None, rings
-        self.odometer, self.lead = Odometer(), Lead(suits=leads)
+        self.odometer, self.heavy_ball = Odometer(), HeavyBall(suits=coasts)
         self.round, self._steps_in_round = np.zeros((2, topology.size), dtype=int)
         self.damping, self._steps_a_round = np.ones((2, topology.size))
         self._urging = Urging(topology.size)
@@ -83,7 +83,7 @@ class Policy:
         )
         self._steps_in_round[nodes] = steps = self._steps_in_round[nodes] * (oldest < own) + 1
         # Trackers keep the job's time: were a straggler's slower, all ranks would descend at its pace.
-        rho: Any = self.lead.rho(min(self.gains.rho, self._rho(rate) * self.odometer.slowness), self.gains)
+        rho: Any = self.heavy_ball.rho(min(self.gains.rho, self._rho(rate) * self.odometer.slowness), self.gains)
         # Local steps would soon undo the slack that news brings to a set, so the tracker reads that at once.
         rho, kick = rate * rho, rho * (1 - rate) * min(1.0, arrived)
         if self._adapts:
@@ -116,17 +116,17 @@ class Policy:
         # This rank's moves stand for the others' only in part, and without noise curvature limits the step.
         trust = min(0.5, 1 - self.gauge.signal)
         mixings, timing = odometer.advance(total, ranks, news, float(self.damping[node]), rate, trust)
-        rho, lead = self._rho(rate), self.lead
-        lead.begin_step(self.gauge, self.gains, hears_every_step=rate == 1)
+        rho, heavy_ball = self._rho(rate), self.heavy_ball
+        heavy_ball.begin_step(self.gauge, self.gains, hears_every_step=rate == 1)
         return mixings, Stride(
             timing,
             1 + rho / self.gains.alpha,
             ranks,
             odometer.is_steady and rate == 1,
             odometer.memory,
-            lead.boost(rho, self.gains),
-            lead.held_back(sum(mixing.weight for mixing in mixings), odometer.gap),
-            lead.probes,
+            heavy_ball.boost(rho, self.gains),
+            heavy_ball.held_back(sum(mixing.weight for mixing in mixings), odometer.gap),
+            heavy_ball.probes,
         )
 
     def stand_in(self, state: State, inflow_weight: Scale) -> tuple[Tensor, Tensor]:

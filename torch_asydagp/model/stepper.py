@@ -49,7 +49,7 @@ class Stepper:
         self.wrapped = None if inner is None else Wrapped(inner, layout, x)
         self.gauge = None if self.wrapped is None else self.wrapped.gauge
         self.rings = bool(regions) and self.wrapped is not None and self.wrapped.normalises
-        self.leads = not regions and self.wrapped is not None and self.wrapped.is_heavy_ball
+        self.coasts = not regions and self.wrapped is not None and self.wrapped.coasts
         self._sample_every = layout.length // _SAMPLED_VALUES | 1  # Odd, so as not to pick whole columns.
         self.peak_lrs = [0.0] * len(groups)
         self._damping = 1.0

@@ -90,7 +90,8 @@ class Wrapped:
         return any(traits.normalises for traits in self._traits)
 
     @property
-    def is_heavy_ball(self) -> bool:
+    def coasts(self) -> bool:
+        """Whether it is SGD with momentum, or acts like it."""
         return all(traits.coasts and not traits.normalises for traits in self._traits)
 
     def ridge(self, index: int) -> float:

@@ -4,10 +4,12 @@ These names are all that the rest of the package may use.
 """
 
 from .agreement import Lead, Message
-from .handshake import Meeting, outcome_key
+from .handshake import Meeting
 from .interface import Held, Transport
+from .links.board import launcher_key, outcome_key
 from .links.faults import Faults
 from .links.streams import Format
+from .links.wire import can_connect_lazily
 from .membership.patience import Patience
 from .membership.roster import Phase
 from .membership.view import View
@@ -23,5 +25,7 @@ __all__ = [
     "Phase",
     "Transport",
     "View",
+    "can_connect_lazily",
+    "launcher_key",
     "outcome_key",
 ]

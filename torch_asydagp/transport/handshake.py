@@ -16,7 +16,7 @@ from typing import Any
 import torch.distributed as dist
 
 from ..support.checks import has_shape, name_ranks
-from .links.board import Board, Card, root_of
+from .links.board import Board, Card, Trace, outcome_key, root_of
 from .links.wire import make_device
 
 PROTOCOL = 3
@@ -108,7 +108,7 @@ class Meeting:
             self._check_errors(running or cards)
             if running or len(cards) == len(self._others) or any(card["stage"] == "linking" for card in cards.values()):
                 return running or cards
-            is_stuck = waited > _GATHER_SECONDS / 2 and self._check_for_strays(cards)
+            is_stuck = waited > _GATHER_SECONDS / 2 and self._check_the_missing(cards)
             if len(cards) + 1 >= self.needed and waited > _GATHER_SECONDS and not is_stuck:
                 return cards
             if waited > patience:
@@ -141,35 +141,46 @@ class Meeting:
                 self.board.fields["error"] = card["error"]
                 raise ValueError(card["error"])
 
-    def _check_for_strays(self, cards: dict[int, Card]) -> bool:
+    def _check_the_missing(self, cards: dict[int, Card]) -> bool:
         """Return whether the missing ranks seem never to come, and raise once that has lasted."""
         board, missing = self.board, self._others - cards.keys()
-        strays, outcomes, cause = board.strays(self.store, missing), self._outcomes(missing), None
+        strays = board.strays(self.store, missing)
         if foreign := {rank: trace for rank, trace in strays.items() if trace.realm != board.realm}:
-            complaint = f"{name_ranks(foreign)} came with another ASYDAGP_SECRET than rank {self.rank}, or with none"
-            # Only one side gives up, or a stranger could end a job that is starting.
-            is_outnumbered = (len(foreign), -min(foreign)) > (len(cards) + 1, -min([self.rank, *cards]))
-            if is_outnumbered or any(trace.stage == "running" for trace in foreign.values()):
-                cause = complaint
-            elif not self._has_warned:
-                self._has_warned = True
-                warnings.warn(f"{complaint}. Waiting for a rank with the right one", RuntimeWarning, stacklevel=6)
+            cause = self._wrong_secret(foreign, cards)
         elif not cards and any(trace.number > board.number for trace in strays.values()):
             cause = f"rank {self.rank} cannot rejoin: the others have finished this AsyDAGP and made their next"
         elif old := [rank for rank in missing if self.store.check([f"{board.number}/card/{rank}"])]:  # Protocols 1, 2.
             cause = f"the ranks disagree on the version of torch_asydagp: that of {name_ranks(old)} is older"
-        elif not cards and "done" in outcomes.values():
-            cause = f"rank {self.rank} cannot rejoin: the job has finished"
-        elif self.size - len(outcomes) < self.needed:
-            cause = f"rank {self.rank} cannot start: {name_ranks(outcomes)} ended for good without making an AsyDAGP"
-        elif not cards and not self._restarts_together:
-            ended = (card for card in board.read(self.store, missing).values() if card["stage"] == "done")
-            if any(has_shape(card, {"without": [int]}) and self.rank in card["without"] for card in ended):
-                cause = f"rank {self.rank} cannot rejoin: the job has finished"
+        else:
+            cause = self._ended(missing, is_alone=not cards)
         self._stuck_since = 0.0 if cause is None else self._stuck_since or time.monotonic()
         if cause is not None and time.monotonic() - self._stuck_since > _STRAY_SECONDS:
             raise RuntimeError(cause)
         return cause is not None
+
+    def _wrong_secret(self, foreign: dict[int, Trace], cards: dict[int, Card]) -> str | None:
+        """Only one side gives up, or a stranger could end a job that is starting. The other warns."""
+        complaint = f"{name_ranks(foreign)} came with another ASYDAGP_SECRET than rank {self.rank}, or with none"
+        is_outnumbered = (len(foreign), -min(foreign)) > (len(cards) + 1, -min([self.rank, *cards]))
+        if is_outnumbered or any(trace.stage == "running" for trace in foreign.values()):
+            return complaint
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(f"{complaint}. Waiting for a rank with the right one", RuntimeWarning, stacklevel=7)
+        return None
+
+    def _ended(self, missing: set[int], *, is_alone: bool) -> str | None:
+        """Return the complaint if a launcher, or a card that they left, says that the missing ranks have ended."""
+        outcomes, too_late = self._outcomes(missing), f"rank {self.rank} cannot rejoin: the job has finished"
+        if is_alone and "done" in outcomes.values():
+            return too_late
+        if self.size - len(outcomes) < self.needed:
+            return f"rank {self.rank} cannot start: {name_ranks(outcomes)} ended for good without making an AsyDAGP"
+        if is_alone and not self._restarts_together:
+            ended = (card for card in self.board.read(self.store, missing).values() if card["stage"] == "done")
+            if any(has_shape(card, {"without": [int]}) and self.rank in card["without"] for card in ended):
+                return too_late
+        return None
 
     def _outcomes(self, ranks: set[int]) -> dict[int, str]:
         """Return those of these ranks that their launcher will not start again."""
@@ -190,11 +201,6 @@ class Meeting:
                     f"but rank {rank} has {other.get(name, 'none')}"
                 )
         return f"rank {self.rank} and rank {rank} disagree on their settings"
-
-
-def outcome_key(rank: int) -> str:
-    """Where a launcher writes that a rank is "running", or is "done" or "failed" for good."""
-    return f"asydagp-run/{Board(0, 0).realm}/outcome/{rank}"
 
 
 def _attempt() -> str:

@@ -35,8 +35,8 @@ class Board:
 
     def __init__(self, rank: int, number: int) -> None:
         self.rank, self.number = rank, number
-        self._secret = os.fsencode(os.environ.get("ASYDAGP_SECRET", ""))
-        self.realm = self.sign("realm")[:16]
+        self._secret = _secret()
+        self.realm = _realm()
         self.fields: Card = {"stage": "arriving", "digest": ""}
         self._process, self._tick = secrets.token_hex(8), 0
         self._cards: dict[int, Card] = {}
@@ -45,7 +45,7 @@ class Board:
         self._traces: dict[int, tuple[str, float]] = {}
 
     def sign(self, text: str) -> str:
-        return hmac.new(self._secret, text.encode(), "sha256").hexdigest()
+        return _sign(self._secret, text)
 
     def post(self, store: dist.Store, **fields: Any) -> None:
         self._tick += 1
@@ -101,7 +101,28 @@ class Board:
         return card if has_shape(card, _SHAPE) else None
 
 
+def launcher_key(name: str) -> str:
+    return f"asydagp-run/{_realm()}/{name}"
+
+
+def outcome_key(rank: int) -> str:
+    """Where a launcher writes that a rank is "running", or is "done" or "failed" for good."""
+    return launcher_key(f"outcome/{rank}")
+
+
 def root_of(store: dist.Store) -> dist.Store:
     while isinstance(store, dist.PrefixStore):
         store = store.underlying_store
     return store
+
+
+def _secret() -> bytes:
+    return os.fsencode(os.environ.get("ASYDAGP_SECRET", ""))
+
+
+def _sign(secret: bytes, text: str) -> str:
+    return hmac.new(secret, text.encode(), "sha256").hexdigest()
+
+
+def _realm() -> str:
+    return _sign(_secret(), "realm")[:16]

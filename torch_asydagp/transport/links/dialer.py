@@ -10,7 +10,6 @@ import contextlib
 import hmac
 import os
 import secrets
-import socket
 import threading
 import time
 from collections.abc import Callable
@@ -20,6 +19,7 @@ from typing import Any
 import torch.distributed as dist
 
 from ...support.checks import has_shape
+from ...support.sockets import is_listening
 from .board import Board, Card, root_of
 from .wire import CONNECT_SECONDS, Wire
 
@@ -197,11 +197,5 @@ class Dialer:
 
 
 def _answers(store: dist.Store) -> bool:
-    """Probe quietly: torch's own client would retry a dead store for minutes, and log each time."""
     store = root_of(store)
-    try:
-        if isinstance(store, dist.TCPStore):
-            socket.create_connection((store.host, store.port), _STORE_RETRY_SECONDS).close()
-    except OSError:
-        return False
-    return True
+    return not isinstance(store, dist.TCPStore) or is_listening(store.host, store.port, _STORE_RETRY_SECONDS)

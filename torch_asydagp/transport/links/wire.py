@@ -24,9 +24,18 @@ CONNECT_SECONDS = 5.0
 _GREETING, _NEVER_SENT = 2, 3
 
 
+def can_connect_lazily() -> bool:
+    """Whether TORCH_GLOO_LAZY_INIT may be set. The other transports refuse it."""
+    return _gloo_transport() == "TCP"
+
+
+def _gloo_transport() -> str:
+    return os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") if sys.platform == "linux" else "UV"
+
+
 def make_device() -> Any:
     """Return gloo's end of a new wire, or raise RuntimeError with the reason that there can be none."""
-    if sys.platform != "linux" or os.environ.get("GLOO_DEVICE_TRANSPORT", "TCP") not in ("TCP", "TCP_TLS"):
+    if _gloo_transport() not in ("TCP", "TCP_TLS"):
         raise RuntimeError(
             "AsyDAGP links ranks over gloo's TCP transport, which only Linux has. gloo's libuv transport, that of "
             "macOS, Windows and GLOO_DEVICE_TRANSPORT=UV, cannot report or close a broken connection. "

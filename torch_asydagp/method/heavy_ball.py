@@ -1,13 +1,13 @@
 """Letting SGD with momentum take long steps, as it can under DDP, where gradients are exact.
 
 Two things hold such steps back. Neighbours' x are old, and that lag sets momentum ringing. And a rank's own move
-counts in full at once, where under DDP it is one of M. So a rank that leads changes two things, and no fixed point:
+counts in full at once, where under DDP it is one of M. So two things change, and neither moves a fixed point:
 
 - rho rises to alpha. The optimizer's input then runs ahead of the gradient, as in Nesterov's method.
 - The next gradient is taken short of x, with the rank's own move at the weight that mixing left to its own x.
 
 Both amplify minibatch noise, and successive gradients cannot tell that from a lively start. So a rank probes: for
-one step its parameters stay where they are, while x moves on. It leads only if the same gradient comes again.
+one step its parameters stay where they are, while x moves on. The gradient is exact if the same one comes again.
 """
 
 import math
@@ -21,13 +21,13 @@ _LEAST_ALPHA = 0.5  # A graph that needs less mixes too slowly for so quick a tr
 _MOST_RHO_AND_ALPHA = 1.4  # At 2, g itself would swing.
 
 
-class Lead:
-    """One rank's decision. `suits` says that it wraps SGD with momentum, or the like, and has no constraint.
+class HeavyBall:
+    """Whether one rank makes these changes. `suits` says that it wraps SGD with momentum, and has no constraint.
 
     Attributes:
         probes: whether the parameters are to stay where they are at this step.
         length: a factor on the step, which falls each time that the gradient grows as it does in a divergence.
-            If that does not help, the rank leads no more.
+            If that does not help, the changes are off for good.
     """
 
     def __init__(self, *, suits: bool) -> None:
@@ -52,9 +52,8 @@ class Lead:
 
     def boost(self, usual_rho: float, gains: Gains) -> float:
         """Return the factor on the step. It makes up for the gradient that the quicker tracker absorbs."""
-        return (
-            self.length * (gains.alpha + self.rho(usual_rho, gains)) / (gains.alpha + usual_rho) if self.is_on else 1.0
-        )
+        absorbed = (gains.alpha + self.rho(usual_rho, gains)) / (gains.alpha + usual_rho)
+        return self.length * absorbed if self.is_on else 1.0
 
     def held_back(self, mixed_in: float, gap: float) -> float:
         """Return the share of the move to leave out. After a `gap` of several of the job's steps, it is one of many."""

@@ -52,8 +52,8 @@ def start(topology, make_inner, **options):
     return Network(topology, torch.zeros(VALUES, dtype=torch.float64), make_inner, **options)
 
 
-def leaders(network):
-    return [node.rank for node in network.nodes if node.exchange.policy.lead.is_on]
+def long_steppers(network):
+    return [node.rank for node in network.nodes if node.exchange.policy.heavy_ball.is_on]
 
 
 @pytest.mark.parametrize(("timing", "ratio"), [("staggered", 1.5), ("straggler", 2.5)])
@@ -74,10 +74,10 @@ def test_it_stays_exact_and_stays_there(topology, timing):
 def test_an_lr_near_ddps_limit_is_shortened_until_it_converges():
     problem, network = Problem(4), start(4, heavy_ball(2.0), delay=0.5)
     problem.steps_on(network, 1e-6)
-    assert min(node.exchange.policy.lead.length for node in network.nodes) < 1
+    assert min(node.exchange.policy.heavy_ball.length for node in network.nodes) < 1
 
 
-def test_leaders_and_a_constrained_rank_reach_the_optimum_together():
+def test_a_constrained_rank_keeps_its_short_steps_and_all_reach_the_optimum():
     problem = Problem(4)
     level = problem.optimum.sum() - 5
     ones = torch.ones(VALUES, dtype=torch.float64)
@@ -85,7 +85,7 @@ def test_leaders_and_a_constrained_rank_reach_the_optimum_together():
     problem.optimum -= 5 * pull / pull.sum()
     network = start(4, heavy_ball(0.3), delay=1, sets=lambda rank: None if rank else constraints.HalfSpace(ones, level))
     problem.steps_on(network, 1e-8)
-    assert leaders(network) == [1, 2, 3]
+    assert long_steppers(network) == [1, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -93,10 +93,10 @@ def test_leaders_and_a_constrained_rank_reach_the_optimum_together():
     [(heavy_ball(0.3, 0.0), {}), (functools.partial(torch.optim.Adam, lr=0.01), {}), (heavy_ball(0.3), {"rho": 0.1})],
     ids=["no momentum", "Adam", "the paper's rule"],
 )
-def test_others_neither_lead_nor_skip_a_move(make_inner, gains):
+def test_other_optimizers_are_not_probed(make_inner, gains):
     problem, network, seen = Problem(4), start(4, make_inner, **gains), []
     network.run(lambda rank, x: seen.append(x.sum().item()) or problem.gradient(rank, x), 10)
-    assert not leaders(network) and len(set(seen)) == len(seen) - 3, "only the start is seen again"
+    assert not long_steppers(network) and len(set(seen)) == len(seen) - 3, "only the start is seen again"
 
 
 def test_noise_is_found_wherever_it_is_and_whenever_it_begins():
@@ -110,7 +110,7 @@ def test_noise_is_found_wherever_it_is_and_whenever_it_begins():
 
     network = Network(3, torch.zeros(20_000), heavy_ball(0.01))
     network.run(gradient, 6)
-    assert leaders(network) == [1, 2]
+    assert long_steppers(network) == [1, 2]
     noisy.add(1)
     network.run(gradient, 6)
-    assert leaders(network) == [2]
+    assert long_steppers(network) == [2]
