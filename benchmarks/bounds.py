@@ -10,8 +10,9 @@ from typing import Any
 from benchmarks import ranks
 from examples.mnist import neyman_pearson
 
-TUNING_SEED, LRS = 100, (0.1, 0.3, 1.0)
-WEIGHTS = {"asydagp": (0.0,), "penalty": (3.0, 10.0, 30.0), "lagrangian": (0.03, 0.1, 0.3)}
+TUNING_SEED = 100
+LRS = {"asydagp": (0.3, 1.0, 3.0, 10.0), "penalty": (0.03, 0.1, 0.2, 0.3), "lagrangian": (0.1, 0.2, 0.3, 0.5)}
+WEIGHTS = {"asydagp": (0.0,), "penalty": (3.0, 10.0, 30.0), "lagrangian": (0.01, 0.03, 0.1, 0.3)}
 BOUND, PRICE = 0.2, 10.0  # Tuning takes the least objective plus this many times the excess over the bounds.
 
 
@@ -38,7 +39,7 @@ def main(args: argparse.Namespace) -> None:
     rows, figure = [], Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for method, weights in WEIGHTS.items():
-        grid = [(LRS[1], weights[len(weights) // 2])] if args.untuned else list(itertools.product(LRS, weights))
+        grid = [(LRS[method][1], weights[len(weights) // 2])] if args.untuned else list(itertools.product(LRS[method], weights))
         tried = ranks.run(4, train_all, [(method, *each, TUNING_SEED) for each in grid], args.steps)[0]
         lr, weight = min(zip(map(merit, tried), grid, strict=True))[1]
         scores = ranks.run(4, train_all, [(method, lr, weight, seed) for seed in range(args.seeds)], args.steps)[0]
@@ -63,7 +64,7 @@ def main(args: argparse.Namespace) -> None:
     axes.set(
         xlabel="the worst rank's bounded loss", ylabel="false-alarm loss", title="tuned (dots) and tried (crosses)"
     )
-    axes.set(xlim=(0.9 * BOUND, 1.3 * BOUND), ylim=[scale * float(rows[0][3]) for scale in (0.7, 1.8)])
+    axes.set(xlim=(0.9 * BOUND, 1.3 * BOUND), ylim=[scale * float(rows[0][3]) for scale in (0.7, 2.2)])
     axes.legend()
     args.figure.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.figure, dpi=100)

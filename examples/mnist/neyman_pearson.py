@@ -104,7 +104,7 @@ def solve_linear(everyone: list[Site], bound: float) -> Tensor:
         for site in everyone
     ]
     objective = alarms / len(everyone) + RIDGE / 2 * (cp.sum_squares(weights) + cp.square(bias))
-    cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    cp.Problem(cp.Minimize(objective), limits).solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return torch.tensor([*weights.value, bias.value.item()])
 
 

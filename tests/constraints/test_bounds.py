@@ -61,12 +61,21 @@ def test_the_solvers_optimum_and_multipliers(wraps, tmp_path):
     assert events.Scalars("asydagp_multiplier/0")[-1].value == pytest.approx(multipliers[1], abs=1e-5)
 
 
+def gradient(rank, x):
+    matrix, target = map(torch.from_numpy, quadratic.data(rank))
+    return matrix.T @ (matrix @ x - target)
+
+
+def test_a_bound_that_curves_only_along_its_normal_is_as_quick_as_its_half_space():
+    xs = [quadratic.variable() for _ in range(4)]
+    sets = lambda rank: None if rank else AtMost(lambda: (20 * xs[0].sum()).exp(), 1.0)  # noqa: E731
+    network = Network(4, lambda rank: [xs[rank]], lambda _: quadratic.LR, sets=sets)
+    expected, _ = solve(range(4), lambda cp, x: [cp.sum(x) <= 0])
+    np.testing.assert_allclose(network.run(gradient, 800), np.tile(expected, (4, 1)), atol=1e-6)
+
+
 @pytest.mark.parametrize(("ranks", "radius"), [(4, 1.0), (4, 0.05), (8, 0.3)])
 def test_a_tight_and_strongly_curved_bound_needs_no_smaller_lr(ranks, radius):
-    def gradient(rank, x):
-        matrix, target = map(torch.from_numpy, quadratic.data(rank))
-        return matrix.T @ (matrix @ x - target)
-
     xs = [quadratic.variable() for _ in range(ranks)]
     sets = lambda rank: None if rank else ball(xs[0], radius)  # noqa: E731
     network = Network(Topology.exponential(ranks), lambda rank: [xs[rank]], lambda _: quadratic.LR, sets=sets)

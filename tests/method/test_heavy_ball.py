@@ -33,8 +33,11 @@ class Problem:
     def is_solved(self, points, tolerance):
         return (points - self.optimum).norm(dim=-1).max() < tolerance * self.optimum.norm()
 
-    def steps_on(self, network, tolerance, most=2000):
-        return next(n for n in range(5, most, 5) if self.is_solved(network.run(self.gradient, 5), tolerance))
+    def steps_on(self, network, tolerance):
+        steps = 0
+        while not self.is_solved(network.run(self.gradient, 5), tolerance):
+            assert (steps := steps + 5) < 2000
+        return steps + 5
 
     def steps_centrally(self, make_inner, tolerance):
         inner, steps = make_inner([x := torch.zeros(VALUES, dtype=torch.float64, requires_grad=True)]), 0
@@ -66,7 +69,7 @@ def test_momentum_saves_nearly_the_steps_that_it_does_under_ddp(timing, ratio):
 @pytest.mark.parametrize("timing", TIMINGS)
 @pytest.mark.parametrize("topology", [Topology.ring(2), Topology.exponential(5), Topology.star(4)], ids=repr)
 def test_it_stays_exact_and_stays_there(topology, timing):
-    problem, network = Problem(topology.size, 0.3), start(topology, heavy_ball(0.5), **TIMINGS[timing])
+    problem, network = Problem(topology.size, 0.3), start(topology, heavy_ball(0.4, 0.5), **TIMINGS[timing])
     problem.steps_on(network, 1e-9)
     assert problem.is_solved(network.run(problem.gradient, 200), 1e-9)
 

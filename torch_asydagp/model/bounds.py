@@ -60,7 +60,7 @@ class Bounds:
             gradients = self._differentiate(index, twice=multiplier > 0 and not self._calls % _CURVATURE_EVERY)
             pulls += [(multiplier / multipliers.sum(), each) for each in gradients if each[1].requires_grad]
         if pulls:
-            self._measure_curvature(pulls)
+            self._measure_curvature(pulls, self._normals[torch.from_numpy(multipliers > 0)])
         self._shortening = 1 + max(0.0, multipliers.sum() * self._curvature - _HARMLESS_CURVATURE)
         self._pushes = multipliers * self._slopes / self._shortening
 
@@ -132,12 +132,15 @@ class Bounds:
         self._excess[index] = max(-1e30, min(distance, _LONGEST_MOVE * max(1.0, self._point.norm().item())))
         return gradients
 
-    def _measure_curvature(self, pulls: Sequence[tuple[float, tuple[int, Tensor]]]) -> None:
-        """Take one step of the power method on the bounds' Hessians, weighted as they now push."""
+    def _measure_curvature(self, pulls: Sequence[tuple[float, tuple[int, Tensor]]], normals: Tensor) -> None:
+        """Take one step of the power method on the bounds' Hessians, weighted as they now push.
+
+        Only the curvature across the `normals` counts. That along them is often far larger, but there x is held.
+        """
         entries = [entry for entry in self._layout.entries if entry.param.requires_grad]
         if self._swing is None or not self._curvature:
             self._swing = torch.randn(self._layout.length, generator=torch.Generator().manual_seed(0)).to(self._point)
-        swing = self._swing.div_(self._swing.norm())
+        swing = self._swing.div_(_across(normals, self._swing).norm().item() or 1.0)
         along = [share * self._layout.entries[place].view(swing).to(each.dtype) for share, (place, each) in pulls]
         try:
             found = torch.autograd.grad(
@@ -149,7 +152,7 @@ class Bounds:
         for entry, product in zip(entries, found, strict=True):
             if product is not None:
                 entry.view(swing).copy_(product)
-        self._curvature = size if math.isfinite(size := swing.norm().item()) else 0.0
+        self._curvature = size if math.isfinite(size := _across(normals, swing).norm().item()) else 0.0
 
     def _nearest(self, z: Tensor, excess: np.ndarray, pushes: np.ndarray) -> tuple[Tensor, np.ndarray]:
         """Climb the dual from `pushes`. One sweep is exact with no other set; what is left waits for the next call."""
@@ -176,3 +179,11 @@ class Bounds:
             if np.abs(pushes - before).max() <= precision:
                 break
         return x, pushes
+
+
+def _across(normals: Tensor, vector: Tensor) -> Tensor:
+    """Take from `vector`, in place, its part in the span of the `normals`."""
+    gram, along = (product.double().cpu().numpy() for product in (normals @ normals.T, normals @ vector))
+    if np.isfinite(along).all():
+        vector.sub_(torch.from_numpy(np.linalg.lstsq(gram, along, rcond=1e-6)[0]).to(vector) @ normals)
+    return vector
