@@ -39,7 +39,11 @@ def main(args: argparse.Namespace) -> None:
     rows, figure = [], Figure(figsize=(6, 3.6), layout="constrained")
     axes = figure.subplots()
     for method, weights in WEIGHTS.items():
-        grid = [(LRS[method][1], weights[len(weights) // 2])] if args.untuned else list(itertools.product(LRS[method], weights))
+        grid = (
+            [(LRS[method][1], weights[len(weights) // 2])]
+            if args.untuned
+            else list(itertools.product(LRS[method], weights))
+        )
         tried = ranks.run(4, train_all, [(method, *each, TUNING_SEED) for each in grid], args.steps)[0]
         lr, weight = min(zip(map(merit, tried), grid, strict=True))[1]
         scores = ranks.run(4, train_all, [(method, lr, weight, seed) for seed in range(args.seeds)], args.steps)[0]

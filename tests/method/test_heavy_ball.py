@@ -36,7 +36,8 @@ class Problem:
     def steps_on(self, network, tolerance):
         steps = 0
         while not self.is_solved(network.run(self.gradient, 5), tolerance):
-            assert (steps := steps + 5) < 2000
+            steps += 5
+            assert steps < 2000
         return steps + 5
 
     def steps_centrally(self, make_inner, tolerance):

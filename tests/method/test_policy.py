@@ -4,9 +4,10 @@ import time
 
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 
-from tests.support import quadratic
+from tests.support import quadratic, virtual
 from tests.support.harness import run
 from torch_asydagp import AsyDAGP, Topology
 from torch_asydagp.simulation import Network, Problem, Simulation, methods
@@ -55,3 +56,16 @@ def test_the_schedule_draws_on_fading_and_damping(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(f"torch_asydagp.method.policy.{name}", neutral)
             assert np.abs(simulate() - whole).max() > 1e-3
+
+
+@pytest.mark.parametrize("topology", [Topology.exponential(4), Topology.ring(5), Topology.random(6, 0.5)], ids=repr)
+def test_losing_a_rank_with_the_others_data_does_not_throw_them_off_the_optimum(topology):
+    """The way there has left a large drift in every p, which another graph would turn into a false gradient."""
+    network = virtual.Network(topology, torch.zeros(3, dtype=torch.float64), lambda _: 0.2)
+
+    def error(steps):
+        return (network.run(lambda rank, x: x - 100, steps)[1:] - 100).abs().max()
+
+    assert error(600) < 1e-6
+    network.lose(0)
+    assert max(error(1) for _ in range(50)) < 1e-5

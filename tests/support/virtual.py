@@ -40,7 +40,12 @@ class Node:
         stepper = self.stepper
         policy = Policy(network.topology, gains, given, gauge=stepper.gauge, rings=stepper.rings, coasts=stepper.coasts)
         self.exchange = Exchange(self, policy, Pacer(self, 0), Notices(self, raise_on_loss=True))
-        format_ = Format(layout.length, layout.dtype, False, network.bits, network.every, STAMP_LENGTH)
+        self._format = Format(layout.length, layout.dtype, False, network.bits, network.every, STAMP_LENGTH)
+        self.link_up()
+
+    def link_up(self):
+        network, rank, format_, self.mail = self.network, self.rank, self._format, []
+        self.view = network.view
         self._mesh = SimpleNamespace(
             format=format_, inboxes={peer: Inbox(format_) for peer in self.view.graph.pred[rank]}
         )
@@ -134,13 +139,22 @@ class Network:
             ]
         self.due = sorted((self.random.random(), rank) for rank in everyone)
 
+    def lose(self, lost):
+        """Go on without one rank, on new links."""
+        self.due = sorted(each for each in self.due if each[1] != lost)
+        present, nobody = frozenset(rank for _, rank in self.due), frozenset()
+        self.view = View.of(self.topology.to_networkx(), Membership(present, nobody, nobody, nobody))
+        for rank in present:
+            self.nodes[rank].link_up()
+            self.nodes[rank].exchange._adopt(self.view)
+
     @torch.no_grad()
     def run(self, gradient, steps):
         """Take `steps` more steps of the job, and return each rank's first parameter.
 
         `gradient(rank, x)` returns that parameter's, or None if it has set them all.
         """
-        for _ in range(steps * len(self.nodes)):
+        for _ in range(steps * len(self.due)):
             self.now, rank = heapq.heappop(self.due)
             node = self.nodes[rank]
             if (found := gradient(rank, node.params[0].detach())) is not None:

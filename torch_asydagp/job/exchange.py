@@ -58,7 +58,7 @@ class Exchange:
         """Give the block what step `number` is to use, and then count it and send the state that it leaves."""
         transport, policy = self.transport, self.policy
         with transport.receive(
-            list(self._shares), lambda where: policy.stand_in(state.part(where), self._inflow_weight)
+            list(self._shares), lambda where: policy.stand_in(state.part(where), self._inflow_weight, self._level)
         ) as everything:
             heard, rounds, period, stride = [], [], 1.0, None
             for (peer, (w, q)), held in zip(self._shares.items(), everything, strict=True):
@@ -75,7 +75,8 @@ class Exchange:
             fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
             if policy.gauge is not None and heard:
                 heard, stride = self._match(heard, everything, fresh, total, period)
-            yield heard, policy.begin_step(transport.rank, min(rounds, default=None), period, sum(fresh)), stride
+            gains = policy.begin_step(transport.rank, min(rounds, default=None), period, sum(fresh))
+            yield heard, gains._replace(rate=gains.rate * self._level, eta=gains.eta / self._level), stride
         if counts:
             transport.count(STEPS)
         if not transport.is_behind:
@@ -108,8 +109,10 @@ class Exchange:
 
     def _adopt(self, view: View) -> None:
         self.view = view
-        self._shares = shares(view.graph, self.transport.rank)
-        self._inflow_weight = sum(q for _, q in self._shares.values())
         graph = view.graph.copy()
         graph.remove_nodes_from(view.membership.retired)
         self.policy.fit(Topology.from_networkx(nx.convert_node_labels_to_integers(graph)), list(graph))
+        rank, levels = self.transport.rank, self.policy.levels.tolist()
+        self._level = levels[rank]
+        self._shares = {peer: (w, q * levels[peer] / self._level) for peer, (w, q) in shares(view.graph, rank).items()}
+        self._inflow_weight = sum(q for _, q in self._shares.values())

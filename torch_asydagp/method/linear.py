@@ -91,9 +91,16 @@ def latency_factors(gains: np.ndarray, mode: np.ndarray, curvature: float | None
 def influence(topology: Topology) -> np.ndarray:
     """Return how much each rank weighs against all the others together: in x's mean, then in p's flow."""
     w, q = adjacency(topology)
-    ones = np.ones(topology.size)
-    weights = np.array([np.linalg.solve(np.eye(topology.size) - walk + 1, ones) for walk in (w.T, q)])
+    weights = np.array([_at_rest(w.T), _at_rest(q)])
     return weights / np.maximum(1 - weights, 0.5)
+
+
+def levels(whole: Topology, part: Topology, nodes: Sequence[int]) -> np.ndarray:
+    """Return the factor by which each rank's p at rest differs in `part`, whose ranks are `nodes` of `whole`."""
+    if part == whole or part.size == 1:
+        return np.ones(part.size)
+    ratios = _at_rest(adjacency(part)[1]).clip(1e-9) / _at_rest(adjacency(whole)[1])[nodes].clip(1e-9)
+    return ratios / ratios.mean()
 
 
 def hub_damping(topology: Topology) -> np.ndarray:
@@ -142,6 +149,11 @@ def straggler_factors(
         if len(ages):
             period = step(ages, straggler_too=False) @ period
     return _radius(step(np.array([slowness]), straggler_too=True) @ period, max(1, int((~free).sum())))
+
+
+def _at_rest(walk: np.ndarray) -> np.ndarray:
+    """Return the shares that a column-stochastic matrix leaves as they are."""
+    return np.linalg.solve(np.eye(len(walk)) - walk + 1, np.ones(len(walk)))
 
 
 def _local(gains: np.ndarray, curvature: ArrayLike, free: ArrayLike, damping: ArrayLike = 1.0) -> np.ndarray:

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..topology import SELF_WEIGHT, Topology
 from .fading import fading
 from .heavy_ball import HeavyBall
-from .linear import hub_damping, spectral_gap
+from .linear import hub_damping, levels, spectral_gap
 from .matching import QUIET_RHO, Gauge, Mixing, News, Odometer, Stride
 from .rule import Gains, Scale, State, StepGains
 from .tuning import choose_gains
@@ -36,6 +36,8 @@ class Policy:
         gains: those for the graph in force.
         gauge: where `matching` applies, which is for one node that wraps an optimizer, that of its gradients.
         damping: each node's factor on its step.
+        levels: the unit of each node's p. All p share a large drift, which flows nowhere only while it is spread as
+            the graph demands. Counted in these units, it stays so when a rank leaves or comes back.
         round: each node's round, which its updates carry. It advances once every in-neighbour that still
             steps has been heard in it.
     """
@@ -57,14 +59,14 @@ class Policy:
         self.gauge, self._rings = gauge if self._adapts else None, rings
         self.odometer, self.heavy_ball = Odometer(), HeavyBall(suits=coasts)
         self.round, self._steps_in_round = np.zeros((2, topology.size), dtype=int)
-        self.damping, self._steps_a_round = np.ones((2, topology.size))
+        self.damping, self.levels, self._steps_a_round = np.ones((3, topology.size))
         self._urging = Urging(topology.size)
         self.fit(topology, list(range(topology.size)))
 
     def fit(self, topology: Topology, nodes: list[int]) -> None:
         """Decide for the graph in force, whose ranks 0, 1, ... are `nodes`."""
         self.gains = self._whole_gains if topology == self._whole else choose_gains(topology, **self._given)
-        self._graph = topology
+        self._graph, self.levels[nodes] = topology, levels(self._whole, topology, nodes)
         if self._adapts:
             self.damping[nodes] = hub_damping(topology)
         if self._adapts and self._rings:
@@ -129,12 +131,12 @@ class Policy:
             heavy_ball.probes,
         )
 
-    def stand_in(self, state: State, inflow_weight: Scale) -> tuple[Tensor, Tensor]:
+    def stand_in(self, state: State, inflow_weight: Scale, level: float = 1.0) -> tuple[Tensor, Tensor]:
         """Return the a and b of a neighbour not heard yet: those that leave x and h as they are.
 
         `inflow_weight` is the sum of -Q[v,u] over the in-neighbours.
         """
-        return state.x, (SELF_WEIGHT * state.p + (1 - self.gains.gamma) * state.h) / inflow_weight
+        return state.x, (SELF_WEIGHT * state.p + (1 - self.gains.gamma) / level * state.h) / inflow_weight
 
     def _rho(self, rate: float) -> float:
         return self.gains.rho if self.gauge is None else min(self.gains.rho, self.gauge.rho(self.gains.rho) / rate)
