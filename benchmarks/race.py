@@ -61,7 +61,7 @@ class Setup(NamedTuple):
         )
 
 
-FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0)
+FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0, 12.0, 14.0)
 RACES = {
     "equal": Race(Flagship, FLAGSHIP_RATES, 2),
     "straggler": Race(Flagship, FLAGSHIP_RATES, 3, pad_ms=(2, 2, 2, 20)),
@@ -150,9 +150,9 @@ def first_guess(race: Race, method: str) -> Setup:
         return Setup(method, race.rates[1], graph=GRAPHS[1] if method in OURS else "")
     guesses = {
         OURS[0]: (2.0, 0.5, "complete", FITTED_GAINS) if race.work.sets else (2.5, 0.7, "complete"),
-        OURS[1]: (3.0, 0.0, "ring"),
+        OURS[1]: (1.5 if race.work.sets else 3.0, 0.0, "ring"),
         "DDP": (6.0,),
-        "DDP with momentum": (8.0, 0.5),
+        "DDP with momentum": (8.0, 0.6),
     }
     return Setup(method, *guesses.get(method, (3.0,)))
 

@@ -22,7 +22,7 @@ from torch_asydagp import AsyDAGP, constraints
 
 WANTED = (3, 5, 8, 9)
 RIDGE, BATCH_SIZE = 0.01, 64
-DEFAULT_LRS = {"linear": 1.0, "network": 0.1}
+DEFAULT_LRS = {"asydagp": 1.0, "penalty": 0.1, "lagrangian": 0.1}
 
 
 class Site(NamedTuple):
@@ -135,16 +135,16 @@ def train(args: argparse.Namespace, rank: int, world: int) -> tuple[nn.Module, f
 
 def parse_flags(arguments: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--model", choices=DEFAULT_LRS, default="linear")
+    parser.add_argument("--model", choices=["linear", "network"], default="linear")
     parser.add_argument("--bound", type=float, default=0.2, help="on each rank's miss rate")
-    parser.add_argument("--method", choices=["asydagp", "penalty", "lagrangian"], default="asydagp")
+    parser.add_argument("--method", choices=DEFAULT_LRS, default="asydagp")
     parser.add_argument("--weight", type=float, default=1.0, help="the penalty's, or the multiplier's step")
     parser.add_argument("--lr", type=float)
     parser.add_argument("--steps", type=int, default=1000, help="for the network, and for the rivals")
     parser.add_argument("--check", action="store_true", help="compare the linear model with CVXPY's")
     common.add_flags(parser, "neyman_pearson")
     args = parser.parse_args(arguments)
-    args.lr = DEFAULT_LRS[args.model] if args.lr is None else args.lr
+    args.lr = DEFAULT_LRS[args.method] if args.lr is None else args.lr
     return args
 
 
