@@ -151,7 +151,7 @@ def first_guess(race: Race, method: str) -> Setup:
     guesses = {
         OURS[0]: (2.0, 0.5, "complete", FITTED_GAINS) if race.work.sets else (2.5, 0.7, "complete"),
         OURS[1]: (1.5 if race.work.sets else 3.0, 0.0, "ring"),
-        "DDP": (6.0,),
+        "DDP": (4.0 if race.work.sets else 6.0,),
         "DDP with momentum": (8.0, 0.6),
     }
     return Setup(method, *guesses.get(method, (3.0,)))

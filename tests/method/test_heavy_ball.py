@@ -1,6 +1,8 @@
 """SGD with momentum on exact gradients, against a linear solve and against heavy ball on the mean gradient."""
 
+import contextlib
 import functools
+import itertools
 
 import pytest
 import torch
@@ -118,3 +120,30 @@ def test_noise_is_found_wherever_it_is_and_whenever_it_begins():
     noisy.add(1)
     network.run(gradient, 6)
     assert long_steppers(network) == [2]
+
+
+def test_clipping_does_not_hide_noise():
+    generator, network = torch.Generator().manual_seed(0), start(3, heavy_ball(0.01))
+    network.run(lambda rank, x: torch.nn.functional.normalize(torch.randn(VALUES, generator=generator).to(x), dim=0), 6)
+    assert not long_steppers(network)
+
+
+def test_a_loss_that_changes_during_a_probe_is_not_taken_for_noise():
+    network = start(3, heavy_ball(0.01))
+    network.run(lambda rank, x: x - (1 if network.nodes[rank].steps[rank] < 8 else 2), 16)
+    assert long_steppers(network) == [0, 1, 2]
+
+
+def test_an_error_in_the_optimizer_during_a_probe_loses_nothing():
+    def fail_once(*_):
+        if next(calls) == 2:
+            raise MemoryError
+
+    calls, network = itertools.count(1), Network(2, torch.full((VALUES,), 100.0), heavy_ball(0.01))
+    node = network.nodes[0]
+    node.stepper.wrapped.inner.register_step_pre_hook(fail_once)
+    node.params[0].grad = torch.ones(VALUES)
+    for _ in range(3):
+        with torch.no_grad(), contextlib.suppress(MemoryError):
+            node.step()
+    assert next(calls) == 4 and torch.allclose(node.params[0], torch.tensor(100.0), atol=0.2)

@@ -38,9 +38,11 @@ class HeavyBall:
     def begin_step(self, gauge: Gauge, gains: Gains, *, hears_every_step: bool) -> None:
         self._steps += 1
         if self._steps == self._probe_at + 2:  # The gauge has now seen the gradient after the probe.
-            self._is_exact = gauge.repeats
             if gauge.repeats:  # One minibatch may have been drawn twice, and a full batch may give way to minibatches.
                 self._probe_at += min(3 * self._probe_at, _MOST_STEPS_TO_A_PROBE)
+            elif self._is_exact:  # The user may have changed the model or the loss just then.
+                self._probe_at = self._steps
+            self._is_exact = gauge.repeats
         self.probes = self._steps == self._probe_at
         self.is_on = self._is_exact and hears_every_step and gains.alpha >= _LEAST_ALPHA and self.length > _SHORTEST
         if self.is_on and gauge.power > _MOST_GROWTH * self._least_power:

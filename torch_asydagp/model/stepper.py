@@ -21,7 +21,7 @@ from .together import parts_of
 from .wrapped import Wrapped
 
 _SAMPLED_VALUES = 1 << 13
-_ROUNDING = 1e-6
+_ROUNDING = 1e-5  # Of a gradient's length: what may differ between two runs of one computation.
 _DIVERGED_NORM = 1e18  # Its square still fits in float32.
 
 Groups = Sequence[dict[str, Any]]
@@ -188,9 +188,9 @@ class Stepper:
         """Compare the gradients before and after a step that left the parameters alone. A sample could miss noise."""
         before, self._probed = self._probed, None
         if begins or before is not None:
-            size = math.hypot(*(tile.gradient_norm() for tile in self._tiles))
-            self._probed = size if begins else None
-            gauge.repeats = before is not None and size > 0 and math.isclose(size, before, rel_tol=_ROUNDING)
+            lengths, products = zip(*(tile.fingerprint() for tile in self._tiles), strict=True)
+            self._probed = sum(products) if begins else None
+            gauge.repeats = before is not None and abs(sum(products) - before) < _ROUNDING * math.hypot(*lengths)
 
     def _stop_looking_ahead(self) -> None:
         for tile in self._tiles:

@@ -1,6 +1,5 @@
 """A cache-sized stretch of the flat state, and copying between it and the parameters."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,6 +36,7 @@ class Tile:
         self._is_whole = length == len(state.x)
         self.work, self.scratch = work[:length], scratch[:length]
         self._offset: Tensor | None = None  # From x to the parameters.
+        self._kept: Tensor | None = None  # The parameters, during a step in which they stay.
         self._pace: Tensor | None = None  # This rank's own move in a usual step.
         self._standoff, self._memory = Standoff(), 0.0
         self._shapes = [piece.of(piece.entry.param).shape for piece in pieces]
@@ -66,9 +66,12 @@ class Tile:
                 torch.sub(gradient, g, out=error)
         return self.work
 
-    def gradient_norm(self) -> float:
-        gradients = (gradient for piece in self._pieces if (gradient := _gradient(piece)) is not None)
-        return math.hypot(*(torch.linalg.vector_norm(each, dtype=self.work.dtype).item() for each in gradients))
+    def fingerprint(self) -> tuple[float, float]:
+        """Return the gradient's length, and its product with a fixed random vector: clipping fixes the length."""
+        for piece, values in zip(self._pieces, self._works, strict=True):
+            values.zero_() if (gradient := _gradient(piece)) is None else values.copy_(gradient)
+        direction = torch.randn(len(self.work), generator=torch.Generator().manual_seed(0), device="cpu").to(self.work)
+        return self.work.norm().item(), torch.dot(self.work, direction).item()
 
     def hand_over(self, wrapped: Wrapped, heard: Sequence[Heard], memory: float) -> None:
         """Put the mixed x where the wrapped optimizer will move it, and `work` in its place.
@@ -88,10 +91,10 @@ class Tile:
             self._memory = memory
             self._pace.mul_(1 - 1 / memory).sub_(x, alpha=1 / memory)
         moved = [(piece, own) for piece, own in zip(self._pieces, self._xs, strict=True) if _is_moved(piece, wrapped)]
-        reach, held_back, stays = self._standoff
+        reach, held_back, _ = self._standoff
         if reach:
             self._shift(1)
-        elif held_back and not stays:  # The move is what `take_back` finds, less this x.
+        elif held_back:  # The move is what `take_back` finds, less this x.
             self._offset = x * held_back
         if moved:
             torch._foreach_copy_([wrapped.target(piece) for piece, _ in moved], [own for _, own in moved])
@@ -103,7 +106,7 @@ class Tile:
         reach, held_back, stays = self._standoff
         if reach:
             self._shift(-1)
-        elif self._offset is not None and not stays:
+        elif self._offset is not None:
             self._offset.sub_(self.state.x, alpha=held_back)
         if self._pace is not None:
             self._pace.add_(self.state.x, alpha=1 / self._memory)
@@ -111,14 +114,13 @@ class Tile:
 
     def mix(self, heard: Sequence[Heard], standoff: Standoff) -> None:
         """Mix x with the neighbours', and set where `store` is to put the parameters."""
-        self._standoff = standoff._replace(reach=0.0) if standoff.stays else standoff
+        self._standoff = Standoff(stays=True) if standoff.stays else standoff
+        self._kept = self.state.x.clone() if standoff.stays else None
+        self._shift(-1)
         if not (reach := self._standoff.reach):
-            parameters = self.state.x.clone() if standoff.stays else None
-            self._shift(-1)
-            self._offset = parameters  # Until `store`.
+            self._offset = None
             mix(self.state.x, heard)
             return
-        self._shift(-1)
         offset = self._offset = torch.zeros_like(self.state.x) if self._offset is None else self._offset
         before = self.scratch.copy_(self.state.x)
         mix(self.state.x, heard)
@@ -126,9 +128,9 @@ class Tile:
         offset.mul_(1 - _DRIFT_SMOOTHING).add_(drift, alpha=reach * _DRIFT_SMOOTHING)
 
     def store(self) -> None:
-        if self._offset is not None and self._standoff.stays:
-            self.work.copy_(self._offset)
-            self._offset.sub_(self.state.x)
+        if self._kept is not None:
+            self.work.copy_(self._kept)
+            self._offset, self._kept = self._kept.sub_(self.state.x), None
         elif self._offset is not None:
             torch.add(self.state.x, self._offset, out=self.work)
         trained = [index for index, piece in enumerate(self._pieces) if piece.entry.param.requires_grad]
@@ -138,7 +140,7 @@ class Tile:
             torch._foreach_copy_(params, [values[index] for index in trained])
 
     def stop_looking_ahead(self) -> None:
-        self._offset, self._standoff = None, Standoff()
+        self._offset = None
 
     def _shift(self, sign: int) -> None:
         if self._offset is not None:

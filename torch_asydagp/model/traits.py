@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 _TRIAL_LR, _TRIAL_DECAY = 0.01, 0.5
-_LEAST_MOMENTUM = 0.29
+_LEAST_MOMENTUM = 0.29  # Just under 0.3, for rounding. With less, `heavy_ball` gains nothing.
 
 
 class Traits(NamedTuple):
