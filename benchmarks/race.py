@@ -150,7 +150,7 @@ def first_guess(race: Race, method: str) -> Setup:
         return Setup(method, race.rates[1], graph=GRAPHS[1] if method in OURS else "")
     guesses = {
         OURS[0]: (2.0, 0.5, "complete", FITTED_GAINS) if race.work.sets else (2.5, 0.7, "complete"),
-        OURS[1]: (1.5 if race.work.sets else 3.0, 0.0, "ring"),
+        OURS[1]: (1.5 if race.work.sets else 2.5, 0.0, "ring"),
         "DDP": (4.0 if race.work.sets else 6.0,),
         "DDP with momentum": (8.0, 0.6),
     }
