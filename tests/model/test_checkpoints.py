@@ -1,5 +1,6 @@
 import copy
 import math
+import time
 
 import numpy as np
 import pytest
@@ -63,6 +64,8 @@ def test_loading_its_own_state_changes_nothing_and_sends_nothing(kind):
     def train(rank):
         x, opt, schedule = make(kind=kind)
         advance(x, opt, schedule, 5, rank)
+        while opt.progress < 5:  # The state holds the other rank's count of steps, which must have stopped rising.
+            time.sleep(0.01)
         if rank == 0:  # Alone, while rank 1 stands in a collective.
             before, values, group = copy.deepcopy(opt.state_dict()), x.clone(), opt.param_groups[0]
             sent = opt.stats()["messages/to_1"]
