@@ -15,8 +15,8 @@ LENGTH = 1_100_000
 
 
 class Fan:
-    def __init__(self, monkeypatch):
-        self.format, lane = Format(LENGTH, torch.float32, bits=4), Lane(torch.device("cpu"))
+    def __init__(self, monkeypatch, first_bits):
+        self.format, lane = Format(LENGTH, torch.float32, bits=4, first_bits=first_bits), Lane(torch.device("cpu"))
         self.sender, self.inboxes = Sender(self.format, lane, None), {peer: Inbox(self.format, lane) for peer in (1, 2)}
         self.sender.align(nx.DiGraph([(0, 1), (0, 2)]), 0, 3)
         for end in (*self.inboxes.values(), *self.sender.outboxes.values()):
@@ -35,6 +35,9 @@ class Fan:
         self.parts += move * torch.randn(LENGTH, generator=self.generator)
         self.steps += 1
         self.sender.offer((self.steps, [0.0], self.parts.unbind()))
+        self.drain(*listeners)
+
+    def drain(self, *listeners):
         while self.sender.code() | any([self.carry(peer) for peer in listeners]):
             pass
 
@@ -44,6 +47,10 @@ class Fan:
             self.inboxes[peer].absorb(self.packet, 0)
         return is_due
 
+    def restart(self, peer):
+        for end in (self.inboxes[peer], self.sender.outboxes[peer]):
+            end.begin(end.epoch + 1)
+
     def settle(self):
         for _ in range(10):
             self.step(1, 2, move=0)
@@ -51,9 +58,9 @@ class Fan:
             torch.testing.assert_close(torch.stack(inbox.decoder.read()), self.parts)
 
 
-@pytest.fixture
-def fan(monkeypatch):
-    fan = Fan(monkeypatch)
+@pytest.fixture(params=[8, 32], ids=["rounded start", "exact start"])
+def fan(monkeypatch, request):
+    fan = Fan(monkeypatch, request.param)
     fan.step(1, 2)
     return fan
 
@@ -73,9 +80,37 @@ def test_a_link_that_stalls_holds_up_no_other_for_long_and_queues_one_update(fan
 
 
 def test_a_link_that_starts_again_disturbs_no_other(fan):
-    for end in (fan.inboxes[2], fan.sender.outboxes[2]):
-        end.begin(2)
+    fan.restart(2)
     before = fan.inboxes[1].bytes
     fan.step(1, 2)
     assert fan.inboxes[1].bytes - before == pytest.approx(fan.format.sweep_bytes(), rel=0.01)
+    fan.settle()
+
+
+@pytest.mark.parametrize("fan", [32], indirect=True)
+@pytest.mark.parametrize("moment", ["between sweeps", "within a sweep", "with no step to follow"])
+def test_a_link_that_starts_again_shares_the_others_feed_and_holds_their_very_values(fan, moment):
+    fan.step(1, 2)
+    if moment == "within a sweep":
+        fan.sender.offer((fan.steps, [0.0], fan.parts.unbind()))
+        assert fan.sender.code() and fan.sender.is_busy()
+    fan.restart(2)
+    if moment == "with no step to follow":
+        fan.drain(1, 2)
+    else:
+        for _ in range(3):
+            fan.step(1, 2)
+    assert len(fan.sender._feeds) == 1
+    assert all(map(torch.equal, *(inbox.decoder.read() for inbox in fan.inboxes.values())))
+    fan.settle()
+
+
+@pytest.mark.parametrize("stalled", [1, 2], ids=["the old link", "the new link"])
+def test_a_stall_holds_up_neither_a_link_that_starts_again_nor_the_other(fan, stalled):
+    fan.step(3 - stalled)
+    fan.restart(2)
+    before = fan.inboxes[3 - stalled].messages
+    for _ in range(45):
+        fan.step(3 - stalled)
+    assert fan.inboxes[3 - stalled].messages > before + 10
     fan.settle()

@@ -39,15 +39,25 @@ class Encoder:
         return other
 
     def encode(self, parts: Sequence[Tensor], where: slice, bits: int, is_first: bool) -> Coded:
+        return self._encode(parts, self._conveyed, where, bits, is_first)
+
+    def recall(self, where: slice) -> Coded:
+        """Code what has been conveyed, exactly. A receiver that takes it as its first values can go on from there."""
+        parts = [each for each in self._conveyed if each is not None]
+        return self._encode(parts, [None, None], where, 8 * parts[0].element_size(), True)
+
+    def _encode(
+        self, parts: Sequence[Tensor], bases: Sequence[Tensor | None], where: slice, bits: int, is_first: bool
+    ) -> Coded:
         shape = 2, codecs.coded_size(where.stop - where.start, bits)
         if self._lane.is_cpu:
             rows = [row.data for row in np.empty(shape, np.uint8)]
-            for part, conveyed, row in zip(parts, self._conveyed, rows, strict=True):
+            for part, conveyed, row in zip(parts, bases, rows, strict=True):
                 codecs.encode(part, conveyed, where, bits, is_first, row)
             return Coded(rows, lambda: True)
         with self._lane.working() as stream:
             coded = torch.empty(shape, dtype=torch.uint8, device=self._lane.device)
-            for part, conveyed, out in zip(parts, self._conveyed, coded, strict=True):
+            for part, conveyed, out in zip(parts, bases, coded, strict=True):
                 codecs.encode_reference(part, conveyed, where, bits, is_first, out)
             pinned = _pinned(shape).copy_(coded, non_blocking=True)
             return Coded([row.data for row in pinned.numpy()], stream.record_event().query)

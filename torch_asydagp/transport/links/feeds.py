@@ -2,6 +2,7 @@
 
 A stretch is coded only when a link has room for it. So little queues, what arrives is young however slow the link,
 and no update is copied whole. A link that falls behind the others gets a feed of its own, and holds nobody up.
+One that begins late is given what the others hold, and then shares their feed, since a feed takes two vectors.
 """
 
 import copy
@@ -9,6 +10,7 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Set
 from typing import NamedTuple
 
 import networkx as nx
@@ -94,17 +96,18 @@ class Sender:
         return any(feed.is_busy() for feed in self._feeds)
 
     def _subscribe(self) -> "list[_Feed]":
-        """Drop the feeds that nobody listens to, and return new ones for the links that have begun an epoch."""
-        self._feeds, new = [feed for feed in self._feeds if feed.prune()], []
+        """Drop the feeds that nobody listens to, and return those that now serve a link that has begun an epoch."""
+        self._feeds, new = [feed for feed in self._feeds if feed.prune()], dict[_Feed, None]()
         for outbox, path, phase in self._edges.values():
             if (queue := outbox.queue) is not None and not queue.is_fed:
                 queue.is_fed, can_share = True, path is None and self._format.every == 1
-                feed = next((feed for feed in self._feeds if can_share and not feed.has_begun), None)
+                feed = next((feed for feed in self._feeds if can_share and feed.can_add()), None)
                 if feed is None:
-                    new.append(feed := _Feed(self._format, self._lane, path, phase))
+                    feed = _Feed(self._format, self._lane, path, phase)
                     self._feeds = [*self._feeds, feed]
-                feed.queues[queue] = outbox
-        return new
+                feed.add(queue, outbox)
+                new[feed] = None
+        return list(new)
 
 
 class _Feed:
@@ -117,16 +120,27 @@ class _Feed:
         self._least = max(BLOCK, 4 * _WORTH_A_PACKET // format_.width(False))
         self._most_backlog = max(_HARMLESS_BACKLOG, format_.sweep_bytes())
         self.queues: dict[Queue, Outbox] = {}
-        self._lags: dict[Queue, int] = {}
-        self._coming: deque[Segment] = deque()  # From the device.
+        self._lags: dict[Queue, float] = {}
+        self._late = self._catching_up = frozenset[Queue]()  # Those that await the next sweep, and then take it whole.
+        self._coming: deque[tuple[Segment, Set[Queue]]] = deque()  # From the device, and for whom.
         self._source: Update | None = None
         self._credit, self._period = 0.0, float(format_.every)
         self._is_based = False
         self._next = self._steps = self._sequence = 0
 
     @property
-    def has_begun(self) -> bool:
+    def _has_begun(self) -> bool:
         return self._is_based or bool(self._next)
+
+    def can_add(self) -> bool:
+        """A late link must get exactly what has been conveyed, which takes a first sweep of whole values."""
+        format_ = self._format
+        return not self._has_begun or (bool(format_.bits) and format_.width(True) == 8 * format_.dtype.itemsize)
+
+    def add(self, queue: Queue, outbox: Outbox) -> None:
+        self.queues = {**self.queues, queue: outbox}
+        if self._has_begun:
+            self._late |= {queue}
 
     def prune(self) -> bool:
         """Return whether any link is left."""
@@ -140,7 +154,10 @@ class _Feed:
             return []
         least, forks = min(queue.backlog for queue in self.queues), []
         lagging = [queue for queue in self.queues if queue.backlog - least >= self._format.sweep_bytes() / 2]
-        self._lags = {queue: self._lags.get(queue, 0) + 1 for queue in lagging}
+        slowdown = self._format.sweep_bytes(is_first=True) / self._format.sweep_bytes()  # That of whole values.
+        self._lags = {
+            queue: self._lags.get(queue, 0) + (1 / slowdown if queue in self._catching_up else 1) for queue in lagging
+        }
         for queue in [queue for queue, lag in self._lags.items() if lag >= _LONGEST_LAG]:
             forks.append(fork := copy.copy(self))
             fork._encoder, fork._coming, fork.queues = (
@@ -183,9 +200,9 @@ class _Feed:
         has_coded = self._is_due() and (room := self._room(seconds)) > 0
         if has_coded:
             self._code(room)
-        while self._coming and self._coming[0].coded.is_ready():
-            segment = self._coming.popleft()
-            for queue in self.queues:
+        while self._coming and self._coming[0][0].coded.is_ready():
+            segment, queues = self._coming.popleft()
+            for queue in self.queues.keys() & queues:
                 queue.segments.append(segment)
         return has_coded
 
@@ -208,20 +225,28 @@ class _Feed:
     def _code(self, room: float) -> None:
         assert self._source is not None
         format_, (self._sequence, stamp, parts), start = self._format, self._source, self._next
-        bits = format_.width(not self._is_based)
-        count = min(self._lane.batch, values_in(room, bits), int(self._credit + 0.5))
+        if not start:
+            self._late, self._catching_up = frozenset(), self._late
+        is_first, catching_up = not self._is_based, self.queues.keys() & self._catching_up
+        bits, widest = format_.width(is_first), format_.width(is_first or bool(catching_up))
+        count = min(self._lane.batch, values_in(room, widest), int(self._credit + 0.5))
         stop = min(format_.length, start + (count if count >= format_.length - start else count // BLOCK * BLOCK))
-        coded = self._encoder.encode(parts, slice(start, stop), bits, not self._is_based)
+        coded = self._encoder.encode(parts, slice(start, stop), bits, is_first)
         period = min(LONGEST_PERIOD, max(self._period, self._steps))
-        self._coming.append(
-            Segment(self._sequence, stamp, period, Stretch(start, stop, bits, not self._is_based), coded)
-        )
-        for queue in self.queues:
-            queue.added += 2 * len(coded.rows[0])
+        segment = Segment(self._sequence, stamp, period, Stretch(start, stop, bits, is_first), coded)
+        self._post(segment, self.queues.keys() - self._late - catching_up)
+        if catching_up:
+            whole = self._encoder.recall(slice(start, stop))
+            self._post(segment._replace(stretch=Stretch(start, stop, widest, True), coded=whole), catching_up)
         self._credit, self._next = self._credit - (stop - start), stop % format_.length
         if not self._next:
             self._period = max(format_.every, (self._period + self._steps) / 2)
             self._is_based, self._steps = True, 0
+
+    def _post(self, segment: Segment, queues: Set[Queue]) -> None:
+        self._coming.append((segment, queues))
+        for queue in queues:
+            queue.added += 2 * len(segment.coded.rows[0])
 
     def _release(self, path: FaultyPath) -> None:
         """Send the next delayed update that is due, or one in `every` of them."""
