@@ -1,5 +1,8 @@
 """The defaults for a model of many values, and its way between the ranks at the start and at the end."""
 
+import gc
+import io
+
 import numpy as np
 import pytest
 import torch
@@ -49,6 +52,46 @@ def test_it_sends_no_more_than_an_all_reduce_and_holds_few_neighbours(size, dtyp
     cluster, xs, opts = cluster_of(size, getattr(torch, dtype))
     assert 0 < bytes_a_step(cluster, xs, opts) <= 2 * (size - 1) / size * xs[0].nbytes
     assert max(len(opts[0].topology.in_neighbors(rank)) for rank in range(size)) == neighbors
+
+
+def vectors_alive():
+    gc.collect()
+    found = [each.untyped_storage() for each in gc.get_objects() if type(each) is torch.Tensor]
+    return len({storage.data_ptr() for storage in found if storage.nbytes() >= 4 * LARGE})
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "vectors"),
+    [
+        (2, {}, 7),
+        (4, {}, 9),
+        (20, {}, 13),
+        (8, {"topology": Topology.ring(8)}, 9),
+        (2, {"alpha": 0.5}, 9),
+        (2, {"constraint": constraints.NonNegative()}, 9),
+    ],
+    ids=["2 ranks", "4 ranks", "20 ranks", "a long ring", "a given gain", "a set"],
+)
+def test_it_holds_the_vectors_that_the_manual_counts(size, options, vectors):
+    before = vectors_alive()
+    cluster, xs, opts = cluster_of(size, **options)
+    bytes_a_step(cluster, xs, opts)
+    assert vectors_alive() - before == size * (vectors + 2), "2 are the parameters and their gradient"
+
+
+def test_a_checkpoint_without_the_filters_is_small_and_fits_a_rank_that_has_them():
+    def trained(**options):
+        network = Ranks(3, torch.zeros(LARGE), lambda params: optim.SGD(params, 0.1), **options)
+        network.run(lambda rank, x: x - rank, 5)
+        return network.opts[0]
+
+    without, other, file = trained(), trained(alpha=0.5), io.BytesIO()
+    torch.save(without.state_dict(), file)
+    assert file.tell() < 1.01 * 4 * LARGE
+    for opt, saved in ((without, other.state_dict()), (other, torch.load(io.BytesIO(file.getvalue())))):
+        opt.load_state_dict(saved)
+        vectors = opt.state_dict()["asydagp"]["vectors"]
+        assert torch.equal(vectors["p"], saved["asydagp"]["vectors"]["p"]) and not vectors["g"].any()
 
 
 def test_a_dense_graph_of_the_users_gets_fewer_bits():

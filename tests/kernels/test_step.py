@@ -29,6 +29,8 @@ def take_random_step(passes, seed, dtype):
         slots.append(Slot(slice(length, length := length + values.numel()), values, gradient, values, is_trained))
     has_set, wraps, every = draw.random() < 0.4, draw.random() < 0.6, draw.choice([1, 7, 301])
     state = State(*(vector(length) for _ in range(4)), vector(length) if has_set else None)
+    if not has_set and draw.random() < 0.4:
+        state = state._replace(g=None, h=None)
     offset = vector(length) if wraps and not has_set and draw.random() < 0.7 else None
     samples = torch.zeros(6, -(-length // every), dtype=dtype) if wraps else None
     vectors = Vectors(state, offset, torch.zeros(4, dtype=dtype), samples, every)
@@ -38,6 +40,7 @@ def take_random_step(passes, seed, dtype):
         for _ in range(draw.randrange(4))
     ]
     gains, ahead = StepGains(*(0.8 * draw.random() for _ in range(7))), Weights(draw.random(), draw.random())
+    gains = gains._replace(theta=1.0) if state.g is None else gains
     sign, ridge = draw.choice([1.0, -1.0]), draw.choice([0.0, 0.1]) * wraps
     terms = Terms(gains, ahead, sign, ridge, 0.1, 0.3, wraps, not has_set, draw.random() < 0.5)
     passes.advance(vectors, slots, heard, terms)

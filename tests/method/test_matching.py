@@ -21,6 +21,13 @@ TIMINGS = {
 }
 
 
+@pytest.fixture(params=[False, True], ids=["with filters", "without"])
+def either_tracker(request, monkeypatch):
+    """A large model does without g and h. Its compression is left out here."""
+    monkeypatch.setattr("torch_asydagp.job.defaults.is_large", lambda _: request.param)
+    monkeypatch.setattr("torch_asydagp.job.defaults.bits_for", lambda *_: None)
+
+
 def slope_in_noise():
     generator = torch.Generator().manual_seed(0)
     return lambda rank, x: 0.15 + torch.randn(x.shape, generator=generator)
@@ -44,7 +51,7 @@ def centrally(make_inner, gradient, start, size, steps):
         (optim.RMSprop, 4, "a step late"),
     ],
 )
-def test_the_model_goes_as_far_as_under_ddp(kind, size, timing):
+def test_the_model_goes_as_far_as_under_ddp(either_tracker, kind, size, timing):
     make_inner, start = functools.partial(kind, lr=0.01), torch.zeros(VALUES)
     ours = Ranks(size, start, make_inner, **TIMINGS[timing]).run(slope_in_noise(), 200)
     assert ours.mean() / centrally(make_inner, slope_in_noise(), start, size, 200).mean() == pytest.approx(1, abs=0.15)
@@ -59,7 +66,7 @@ def test_the_model_goes_as_far_as_under_ddp(kind, size, timing):
         pytest.param(lambda rank, draw: 20 if draw.random() < 0.02 else 1, id="pauses"),
     ],
 )
-def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timing(duration):
+def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timing(either_tracker, duration):
     """Under a steady mean gradient AdamW settles at 1 / weight_decay."""
     make_inner, draw = (
         functools.partial(optim.AdamW, lr=0.02, weight_decay=0.5, betas=(0.9, 0.95)),
@@ -123,7 +130,7 @@ def test_extrapolated_mixing_shows_ranks_the_error_that_their_own_steep_loss_hid
     ],
     ids=["loss", "delay", "straggler", "slow hub", "long ring"],
 )
-def test_convex_problems_reach_the_solvers_optimum(topology, constrained, timing):
+def test_convex_problems_reach_the_solvers_optimum(either_tracker, topology, constrained, timing):
     def gradient(rank, x):
         matrix, target = quadratic.data(rank)
         return torch.from_numpy(matrix.T @ (matrix @ x.numpy() - target))
@@ -152,7 +159,7 @@ def test_sparse_coarse_updates_reach_the_constrained_optimum(options, wraps):
 
 
 @pytest.mark.parametrize("options", [{"send_every": 10}, {"delay": 5}, {"send_every": 10, "delay": 5}], ids=str)
-def test_local_steps_count_in_full_however_seldom_and_late_the_updates(options):
+def test_local_steps_count_in_full_however_seldom_and_late_the_updates(either_tracker, options):
     generator = torch.Generator().manual_seed(0)
     network = Ranks(4, torch.zeros(2000), lambda params: torch.optim.SGD(params, 0.01), **options)
     before, after = (network.run(lambda rank, x: torch.randn(2000, generator=generator) - 0.2, 150) for _ in range(2))

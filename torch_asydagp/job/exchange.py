@@ -34,8 +34,9 @@ class Exchange:
         return int(self.policy.rounds.number[self.transport.rank])
 
     @property
-    def damping(self) -> float:
-        return float(self.policy.damping[self.transport.rank])
+    def needs(self) -> tuple[float, bool]:
+        """What the graph in force asks of `Stepper.adapt`."""
+        return float(self.policy.damping[self.transport.rank]), self.policy.has_filters
 
     @property
     def urge(self) -> Callable[[float, float, float], Scale] | None:

@@ -58,6 +58,6 @@ def _relay(exchange: Exchange, stepper: Stepper) -> None:
         exchange.follow()
         if _all_are_finishing(exchange):
             return
-        stepper.damp(exchange.damping)
+        stepper.adapt(*exchange.needs)
         with exchange.step(stepper.state, 0, counts=False) as (heard, plan):
             stepper.relay(heard, plan.gains)

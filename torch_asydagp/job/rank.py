@@ -126,7 +126,7 @@ class Rank:
         stepper = self._stepper
         exchange.pacer.wait()
         exchange.follow()
-        stepper.damp(exchange.damping)
+        stepper.adapt(*exchange.needs)
         if self._restore_given_model() or (exchange.transport.is_behind and self._catch_up(exchange)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not self._has_stepped:

@@ -148,9 +148,10 @@ def connect(
     try:
         rejoined = transport.join(share_model=options.init_sync)
         stepper.scatter()
-        policy = Policy(topology, gains, options.gains, stepper.matching)
+        policy = Policy(topology, gains, options.gains, stepper.matching, saves_memory=defaults.is_large(layout))
         notices = Notices(transport, raise_on_loss=needs_all)
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
+        stepper.adapt(*exchange.needs)
         if rejoined:
             exchange.rejoining.begin()
     except BaseException as error:

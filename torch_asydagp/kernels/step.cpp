@@ -77,7 +77,8 @@ template <class T> struct Update {
     const Neighbor<T> *const first, *const last;
 
     template <class V, bool samples> INLINED void advance(Index at, V *sums) const {
-        V x = load<V>(y + (at - start)), error{}, g = load<V>(v.g + at), p = load<V>(v.p + at), n{};
+        V x = load<V>(y + (at - start)), error{}, g{}, p = load<V>(v.p + at), n{};
+        if (v.g) g = load<V>(v.g + at);
         if (v.offset) x -= load<V>(v.offset + at);
         if (gradient) error = f.sign * load<V>(gradient + (at - start));
         if (v.n) n = load<V>(v.n + at);
@@ -96,11 +97,14 @@ template <class T> struct Update {
         if constexpr (samples) sample(GRADIENT, at) = error;
         error -= g;
         if (first < last) {
-            const V h = load<V>(v.h + at), excess = flow - g;
+            const V excess = flow - g;
             error -= f.theta * excess;
             store(v.p + at, p + (f.on_excess * excess - f.on_error * error));
-            store(v.g + at, g + (f.alpha * (h - g) + f.rho * error - f.lead * n));
-            store(v.h + at, h + f.smoothing * (flow - h));
+            if (v.g) {
+                const V h = load<V>(v.h + at);
+                store(v.g + at, g + (f.alpha * (h - g) + f.rho * error - f.lead * n));
+                store(v.h + at, h + f.smoothing * (flow - h));
+            }
         }
         sums[PRODUCT] += error * n;
         error += n;

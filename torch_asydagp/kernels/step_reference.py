@@ -49,7 +49,8 @@ class _Tile:
         self._sample("gradient", error)
         self._sample("x", x)
         self._sample("b", *(neighbor.b for neighbor in heard if neighbor.w))
-        error.sub_(state.g)
+        if state.g is not None:
+            error.sub_(state.g)
         if heard:
             rule.track(state, error, heard, terms.gains, scratch)
         if state.n is not None:

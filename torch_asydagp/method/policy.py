@@ -16,9 +16,9 @@ from .linear import hub_damping, levels, resting_shares, spectral_gap
 from .matching import Matching
 from .odometer import News
 from .rule import Gains, Scale, State, StepGains
-from .staleness import FRESH_STEPS, UNPROVEN_STEPS, Rounds, eta_for, ratio_for, rho_for, theta_for, trust
+from .staleness import FRESH_STEPS, UNPROVEN_STEPS, Rounds, eta_for, ratio_for, rho_for, theta_for, trust, unfiltered
 from .stride import Stride, damping, tracking
-from .tuning import choose_gains, choose_theta
+from .tuning import choose_gains, choose_theta, needs_filters
 from .urging import FEWEST_RANKS, Urging
 
 Nodes = int | np.ndarray
@@ -36,22 +36,32 @@ class Plan(NamedTuple):
 class Policy:
     """`gains` are those for the whole of `topology`, and `given` those among them that the user set.
 
-    A rho that the user gave turns off everything that the paper's rule lacks.
+    A rho that the user gave turns off everything that the paper's rule lacks. With `saves_memory`, a node that wraps
+    an optimizer, has no set and was given no gain does without g and h where that is safe.
 
     Attributes:
         gains, theta: those for the graph in force.
+        has_filters: whether the plans for that graph use g and h.
         matching: that of one node which wraps an optimizer, where it applies.
         damping: each node's factor on its step.
     """
 
     def __init__(
-        self, topology: Topology, gains: Gains, given: Mapping[str, float | None], matching: Matching | None = None
+        self,
+        topology: Topology,
+        gains: Gains,
+        given: Mapping[str, float | None],
+        matching: Matching | None = None,
+        *,
+        saves_memory: bool = False,
     ) -> None:
         self._whole, self._whole_gains = topology, gains
         # gamma never changes: ranks that differed on it would settle at a wrong point.
         self._given = {**given, "gamma": gains.gamma}
         self._adapts = given["rho"] is None
         self.matching = matching if self._adapts else None
+        is_default = all(value is None for value in given.values())
+        self._may_drop_filters = saves_memory and is_default and matching is not None and not matching.has_set
         # An optimizer would long remember the false gradients of a straggler's first steps, so theta starts low.
         self.rounds = Rounds(topology.size, 1.0 if self.matching is None else UNPROVEN_STEPS)
         self._urging = Urging(topology.size)
@@ -65,6 +75,7 @@ class Policy:
         """Decide for the graph in force, whose ranks 0, 1, ... are `nodes`."""
         self.gains = self._whole_gains if topology == self._whole else choose_gains(topology, **self._given)
         self.theta = choose_theta(topology, self.gains, wraps=self.matching is not None) if self._adapts else 0.0
+        self.has_filters = not self._may_drop_filters or needs_filters(topology, self.gains, self.theta)
         self._graph, self._levels[nodes] = topology, levels(self._whole, topology, nodes)
         if self._adapts:
             self.damping[nodes] = hub_damping(topology)
@@ -107,6 +118,8 @@ class Policy:
         # Local steps would soon undo the slack that news brings to a set, so the tracker reads that at once.
         lead = rho * (1 - rate) * min(1.0, sum(each.share for each in news if each is not None))
         step = StepGains(rate * rho, rate * gains.alpha, 1 - rate * (1 - gains.gamma), eta, theta, rate, lead)
+        if not self.has_filters:
+            step = unfiltered(step, self.theta, length)
 
         timing *= damping(matching.move.value, noise.share)
         ratio = ratio_for(noise.ratio(ranks), length, unlikeness)
@@ -128,11 +141,14 @@ class Policy:
 
     def stand_in(self, state: State, peer: int, node: int) -> tuple[Tensor, Tensor]:
         """Return the a and b of a neighbour not heard yet: those that leave x and h as they are."""
-        return state.x, state.p.add(state.h, alpha=self._p_for_h(node)).mul_(self.resting_ratio(peer, node))
+        p = state.p if state.h is None else state.p.add(state.h, alpha=self._p_for_h(node))
+        return state.x, p * self.resting_ratio(peer, node)
 
     def take_level(self, state: State, b: Tensor, peer: int, node: int) -> None:
         """Give p the drift that the others have gathered: make it the p whose stand-in for `peer` is b."""
-        torch.div(b, self.resting_ratio(peer, node), out=state.p).sub_(state.h, alpha=self._p_for_h(node))
+        torch.div(b, self.resting_ratio(peer, node), out=state.p)
+        if state.h is not None:
+            state.p.sub_(state.h, alpha=self._p_for_h(node))
 
     def resting_ratio(self, peer: int, node: int) -> float:
         """Return the peer's p over this node's, where nothing flows."""

@@ -16,7 +16,7 @@ u, which are a[u] and b[u]. With every right-hand side at its old value:
     y'   = x'                                                   the parameters
 
 A given rho makes theta 0, and at lr = mu this is then the paper's Algorithm 2. At theta 1 it is gradient tracking with
-running sums, which skips the two filters g and h. The fixed point has e + n = 0 and g = h = flow, whatever theta is.
+running sums, which needs no filters g and h. The fixed point has e + n = 0 and g = h = flow, whatever theta is.
 
 With rho left out, `Policy` changes these terms, each by the formula in the file named:
 
@@ -31,6 +31,7 @@ Around a wrapped optimizer, d is that optimizer's move on the gradient e + n, an
     lr           `stride` lengthens it to DDP's, from `odometer` and `noise_scale`
     theta, eta   `staleness` sets them by the news' age and by `heterogeneity`; rho is at most 0.1
     theta        `matching` lowers it where a decoupled weight decay meets gradients without noise
+    g, h         a large model does without: `staleness.unfiltered` makes theta 1, and lowers eta in its place
     y'           `extrapolation` puts it ahead of x', where the rank has no set
 
 A step is `track`, `mix`, `move`, `project`. The first three are elementwise, and `kernels` fuses them.
@@ -84,17 +85,17 @@ NO_TRACKING = StepGains(0.0, 0.0, 0.0, 0.0)
 
 
 class State(NamedTuple):
-    """A rank's vectors. `n` is None where there is no constraint."""
+    """A rank's vectors. `n` is None where there is no constraint. `g` and `h` may then be too, while theta is 1."""
 
     x: Tensor
-    g: Tensor
-    h: Tensor
+    g: Tensor | None
+    h: Tensor | None
     p: Tensor
     n: Tensor | None
 
     def part(self, where: slice) -> "State":
-        x, g, h, p, n = self
-        return State(x[where], g[where], h[where], p[where], None if n is None else n[where])
+        g, h, n = (None if each is None else each[where] for each in (self.g, self.h, self.n))
+        return State(self.x[where], g, h, self.p[where], n)
 
 
 class Heard(NamedTuple):
@@ -129,7 +130,11 @@ def inflow(p: Tensor, heard: Sequence[Heard], gains: StepGains, out: Tensor) -> 
 def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:
     """Turn `error` from grad f - g into e, and advance g, h and p. `project` adds the terms in n'."""
     rho, alpha, gamma, eta, theta, _, lead = gains
-    excess = inflow(state.p, heard, gains, scratch).sub_(state.g)
+    flow = inflow(state.p, heard, gains, scratch)
+    if state.g is None or state.h is None:
+        _add_scaled(state.p, error.sub_(flow), -eta * (1 - gamma))
+        return
+    excess = flow.sub_(state.g)
     _add_scaled(error, excess, -theta)
     _add_scaled(state.p, excess, eta * (1 - gamma) * (1 - theta))
     _add_scaled(state.p, error, -eta * (1 - gamma) * theta)
@@ -173,7 +178,7 @@ def project(state: State, projection: Callable[[Tensor], Tensor], mu: Scale, gai
 
 def track_push(state: State, factor: Scale, gains: StepGains) -> None:
     """Give g and p their terms in n', times `factor`."""
-    assert state.n is not None
+    assert state.n is not None and state.g is not None
     _add_scaled(state.g, state.n, factor * (gains.rho + gains.lead))
     _add_scaled(state.p, state.n, -factor * gains.eta * (1 - gains.gamma) * gains.theta)
 

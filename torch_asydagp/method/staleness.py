@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .rule import StepGains
+
 FADED_STEPS = 10
 FRESH_STEPS = 1.5  # Under this, a link has only missed a step now and then.
 UNPROVEN_STEPS = 3.0
 _SMOOTHING = 0.1
 _HIGHEST_ETA = 2.0  # At this, p takes its neighbours' mean in one step.
+_LEAST_TRACKING = 0.125  # In a round. More lets a straggler's p hold the others back.
 
 
 class Rounds:
@@ -79,3 +82,12 @@ def eta_for(eta: float, slowness: float, rate: float, unlikeness: float) -> floa
     that has slowed to the rate of sparse updates.
     """
     return min(_HIGHEST_ETA, eta * slowness ** (1 - unlikeness)) / rate ** (unlikeness / 2)
+
+
+def unfiltered(gains: StepGains, usual_theta: float, round_length: float) -> StepGains:
+    """theta' = 1 and eta' = eta max(theta, usual_theta / (8 round_length)), which needs neither g nor h.
+
+    The tracker slows down where it would have left more to the filters. It never stops, or the result would be biased.
+    """
+    share = max(float(gains.theta), usual_theta * _LEAST_TRACKING / round_length)
+    return gains._replace(theta=1.0, eta=gains.eta * share)

@@ -73,6 +73,13 @@ def choose_theta(topology: Topology, gains: Gains, *, wraps: bool = False) -> fl
     return float(safe[0, 4]) if len(safe) else 0.0
 
 
+@functools.lru_cache(maxsize=64)
+def needs_filters(topology: Topology, gains: Gains, theta: float) -> bool:
+    """Whether `staleness.unfiltered` is unsafe on this graph, as on a long ring."""
+    row = np.array([(gains.rho, gains.alpha, gains.gamma, gains.eta * theta, 1.0)])
+    return topology.size > 1 and not (theta and len(_model(topology, True).safe(row)))
+
+
 def complete_gains(topology: Topology, given: Mapping[str, float | None]) -> Gains:
     """Like `choose_gains`, with a warning if the user's own values are predicted to diverge."""
     gains = choose_gains(topology, **given)

@@ -18,9 +18,10 @@ FORMAT_VERSION = 2
 
 
 def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping[str, list[int]]) -> dict[str, Any]:
-    vectors = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
+    held = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
     if all(entry.param.dtype == stepper.layout.dtype for entry in stepper.layout.entries):
-        del vectors["x"]  # The model's own state_dict has all of its digits.
+        del held["x"]  # The model's own state_dict has all of its digits.
+    unused = stepper.layout.zeros(1).expand(stepper.layout.length)  # It takes the room of one value.
     return {
         "rank": rank,
         "world_size": world_size,
@@ -31,7 +32,7 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping
         "shapes": _shapes(stepper),
         **({"shard": stepper.shards.place} if stepper.shards else {}),
         "peak_lrs": list(stepper.peak_lrs),
-        "vectors": {name: vector.clone() for name, vector in vectors.items()},
+        "vectors": {"g": unused, "h": unused} | {name: vector.clone() for name, vector in held.items()},
     }
 
 

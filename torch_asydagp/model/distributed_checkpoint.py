@@ -35,7 +35,8 @@ def spread(checkpoint: dict[str, Any]) -> dict[str, Any]:
     def row(value: Any) -> Any:
         return _Row.of(value, saved["rank"], saved["world_size"]) if isinstance(value, Tensor) else value
 
-    vectors = {"n": torch.zeros_like(saved["vectors"]["g"]), **saved["vectors"]}  # A stack needs every rank's row.
+    vectors = {name: vector.contiguous() for name, vector in saved["vectors"].items()}  # A load fills them in place.
+    vectors.setdefault("n", torch.zeros_like(vectors["p"]))  # A stack needs every rank's row.
     own = torch.tensor([saved["rank"], saved["steps"], *saved["work"]["position"]])
     record = {**saved, "vectors": {name: row(vector) for name, vector in vectors.items()}, "own": row(own)}
     first, *others = checkpoint["param_groups"]

@@ -201,8 +201,11 @@ class Stepper:
             self.set_peak_lrs(peaks)
         return rates
 
-    def damp(self, damping: float) -> None:
-        """Scale this rank's steps, as if its lr were that much smaller."""
+    def adapt(self, damping: float, has_filters: bool) -> None:
+        """Scale this rank's steps, as if its lr were that much smaller, and hold g and h only if they are used."""
+        if has_filters != (self.state.g is not None):
+            g, h = (self.layout.zeros() if has_filters else None for _ in range(2))
+            self.state = self.state._replace(g=g, h=h)
         if damping != self._damping:
             self._damping = damping
             self.set_peak_lrs(self.peak_lrs)
