@@ -1,5 +1,6 @@
 """The defaults for a model of many values, and its way between the ranks at the start and at the end."""
 
+import copy
 import gc
 import io
 
@@ -12,6 +13,7 @@ from tests.support.harness import Job, run
 from tests.support.virtual import Ranks
 from torch_asydagp import AsyDAGP, Topology, constraints
 from torch_asydagp.simulation import Cluster
+from torch_asydagp.transport.links.link import Link
 from torch_asydagp.transport.links.parcel import Parcel
 
 LARGE = 1 << 18
@@ -150,6 +152,25 @@ def test_the_start_and_finish_move_it_in_pieces():
         largest, sums = zip(*job.results(), strict=True)
     np.testing.assert_allclose(sums[1:], [sums[0]] * 2, rtol=1e-12)
     assert max(largest) < 4.3e6, "the model has 20 MB"
+
+
+@pytest.mark.processes
+def test_the_start_sends_only_the_pieces_in_which_the_ranks_differ():
+    def start(rank):
+        sizes, offer = [], Link.offer
+        Link.offer = lambda self, parcel: sizes.append(parcel.sizes[0]) or offer(self, parcel)
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Linear(2000, 2000).requires_grad_(False), nn.Linear(2000, 1000))
+        expected = copy.deepcopy(model.state_dict())
+        model[0].weight[1000, 5] += rank
+        with AsyDAGP(optim.SGD(model[1].parameters(), 0.1), model=model):
+            torch.testing.assert_close(model.state_dict(), expected, rtol=0, atol=0)
+            sent = sum(sizes)
+            torch.distributed.barrier()
+        return sent
+
+    with Job(2, start) as job:
+        assert 0 < job.results()[0] < 4.3e6, "the model has 24 MB"
 
 
 @pytest.mark.processes

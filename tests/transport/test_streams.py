@@ -48,7 +48,7 @@ def test_a_long_link_is_filled(monkeypatch):
 def test_a_heartbeat_never_waits_behind_a_model(monkeypatch, load):
     pair = Pair(monkeypatch, 250_000, rate=3e5)
     if load == "parcel":
-        pair.links[0].offer(Parcel.pack({"kind": "send model", "piece": 0, "id": 0}, [pair.parts]))
+        pair.links[0].offer(Parcel.pack({"kind": "send model", "piece": 0, "id": 0, "holds": 0}, [pair.parts]))
     for _ in range(30):
         pair.step(0.25) if load == "update" else pair.run(0.25)
         pair.links[0].greet()

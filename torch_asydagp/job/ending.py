@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +14,7 @@ from ..model.regions import project_all
 from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..support.checks import has_shape, name_ranks
-from ..support.memory import in_pieces, overwrite
+from ..support.memory import fingerprint, in_pieces, overwrite
 from ..transport import Lead, Message
 
 _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
@@ -68,7 +67,7 @@ class Ending:
         self.facts: dict[int, Any] = {}
         buffers, untrained = shared.at_end()
         self._own = [stepper.state.x, *buffers, *untrained]
-        self._core, self._fingerprint = 1 + len(buffers), _fingerprint(untrained)
+        self._core, self._fingerprint = 1 + len(buffers), fingerprint(untrained)
         self._own_pieces, self._pieces_of_x = self._cut(self._own), _pieces_of_first(self._own[: self._core])
         self._core_pieces = len(self._cut(self._own[: self._core]))
         self.result = [stepper.layout.zeros(), *map(_room_for, buffers)]
@@ -227,10 +226,3 @@ def _mean(own: Tensor, theirs: Tensor, share: float) -> Tensor:
         return own
     mean = torch.lerp(own, theirs.to(own.device), share)
     return mean if math.isfinite(mean.sum().item()) else torch.where(mean.isfinite(), mean, own)
-
-
-def _fingerprint(tensors: Sequence[Tensor]) -> int:
-    total = 0
-    for tensor in filter(torch.numel, tensors):
-        total = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, total)
-    return total

@@ -58,7 +58,7 @@ def try_out(regions: Sequence[Region], x: Tensor) -> None:
         projected = project_all(regions, x)
     except (RuntimeError, ValueError, IndexError) as error:
         raise ValueError(f"the constraint cannot be applied to the parameters: {error}") from error
-    if not is_finite(projected):
+    if regions and not is_finite(projected):
         raise ValueError("the constraint returned NaN or infinite values for finite parameters")
 
 

@@ -1,5 +1,6 @@
-"""Allocating and filling tensors."""
+"""Allocating, filling and comparing tensors."""
 
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -42,3 +43,11 @@ def in_pieces(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
             pieces[-1].append(part)
             room -= part.nbytes
     return pieces
+
+
+def fingerprint(tensors: Sequence[Tensor]) -> int:
+    """Return a checksum of the values, by which two ranks can tell that they need not send them."""
+    total = 0
+    for tensor in filter(torch.numel, tensors):
+        total = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, total)
+    return total

@@ -1,6 +1,7 @@
 """Giving the model to a neighbour a piece at a time, so that neither end copies it whole.
 
-The taker asks for each piece in turn. x comes last, since it alone grows old.
+The taker asks for each piece in turn, with the fingerprint of what it holds there. If that is the giver's too, as
+when both have loaded one pretrained model, the answer is empty. x comes last, since it alone grows old.
 """
 
 import itertools
@@ -11,12 +12,13 @@ from torch import Tensor
 
 from ..kernels.finite import are_finite
 from ..kernels.lane import Lane
-from ..support.memory import in_pieces
+from ..support.memory import fingerprint, in_pieces
 from .links.link import Link
 from .links.parcel import Parcel
 from .membership.roster import Phase, Roster
 
 _ids = itertools.count()
+_NO_FINGERPRINT = -1
 
 
 class Giver:
@@ -36,9 +38,11 @@ class Giver:
                 link.complaint = "a piece of the model was asked for that it does not have"
                 return None
             running = bool(roster.phase[roster.rank] >= Phase.TRAINING)
-            label = {"kind": "model", "piece": asked["piece"], "id": asked["id"], "running": running}
+            piece, counts = self._pieces[asked["piece"]], roster.tally.counts
+            label = {"kind": "model", "piece": asked["piece"], "id": asked["id"], "running": running, "tally": counts}
             with self._lane.working():
-                return Parcel.pack(label | {"tally": roster.tally.counts}, self._pieces[asked["piece"]])
+                parcel = Parcel.pack(label, piece)
+            return Parcel.pack(label) if fingerprint(parcel.tensors(piece)) == asked["holds"] else parcel
         finally:
             self.lock.release()
 
@@ -57,7 +61,8 @@ class Taker:
         self._asked: int | None = None
         self._come: Parcel | None = None
         self.has_giver = self.is_whole = self.is_of_running_job = False
-        self._ask_for(0)
+        self._holds_at_first = fingerprint(self._pieces[0])  # `poll` must not touch a device.
+        self._ask_for(0, self._holds_at_first)
 
     def poll(self, links: Mapping[int, Link], givers: Sequence[int]) -> bool:
         """Under the mesh's lock. Return whether a piece has come, for `store`."""
@@ -66,7 +71,7 @@ class Taker:
         self.has_giver = bool(reachable)
         if reachable and self._asked not in reachable:
             self._asked = reachable[0]
-            self._ask_for(0)
+            self._ask_for(0, self._holds_at_first)
         for peer, link in links.items():
             piece = link.parcels.pop("model", None)
             if piece is not None and (peer, piece.label["id"]) == (self._asked, self._request.label["id"]):
@@ -78,17 +83,21 @@ class Taker:
     def store(self) -> None:
         """Outside the lock, so that a device does not stop the heartbeats."""
         if (piece := self._come) is not None:
-            piece.copy_to(self._pieces[index := piece.label["piece"]])
+            index = piece.label["piece"]
+            if not piece.holds([]):
+                piece.copy_to(self._pieces[index])
+                self._holds_at_first = _NO_FINGERPRINT
             self._come, self.is_whole = None, index + 1 == len(self._pieces)
             self.is_of_running_job = piece.label["running"]
-            self._ask_for((index + 1) % len(self._pieces))
+            if not self.is_whole:
+                self._ask_for(index + 1, fingerprint(self._pieces[index + 1]))
 
-    def _ask_for(self, index: int) -> None:
-        self._request = Parcel.pack({"kind": "send model", "piece": index, "id": next(_ids)})
+    def _ask_for(self, index: int, holds: int) -> None:
+        self._request = Parcel.pack({"kind": "send model", "piece": index, "id": next(_ids), "holds": holds})
 
     def _check(self, link: Link, piece: Parcel) -> None:
         index, tally, counts = self._request.label["piece"], self._roster.tally, piece.label["tally"]
-        like = self._pieces[index]
+        like = [] if piece.holds([]) else self._pieces[index]
         if piece.label["piece"] != index or not piece.holds(like) or [*map(len, counts)] != [*map(len, tally.counts)]:
             link.complaint = "a model is not of this job's size"
         elif index < self._first_of_x or are_finite(piece.tensors(like)):

@@ -19,7 +19,7 @@ from ..support.checks import has_shape, name_ranks
 from .links.board import Board, Card, Trace, outcome_key, root_of
 from .links.wire import make_device
 
-PROTOCOL = 6
+PROTOCOL = 7
 _LINGER_SECONDS = _STRAY_SECONDS = 5.0
 _GATHER_SECONDS = 1.0  # With min_ranks: for ranks that start together.
 _meetings: Counter[tuple[str, int, int]] = Counter()

@@ -19,7 +19,7 @@ from .packets import MalformedError, require
 PIECE = struct.Struct("<3q")
 _ALIGNMENT = 16
 _LABELS: dict[str, dict[str, Any]] = {
-    "send model": {"piece": int, "id": int},
+    "send model": {"piece": int, "id": int, "holds": int},
     "model": {"piece": int, "id": int, "running": bool, "tally": [[int]]},
     "question": {"facts": dict, "count": int, "id": str, "view": str},
     "reply": {"facts": dict, "count": int, "id": str},
