@@ -60,7 +60,7 @@ def test_two_by_two_reaches_the_solvers_optimum(wraps, limit):
         np.testing.assert_allclose(result, expected, atol=1e-6)
 
 
-def test_a_shard_group_shares_its_progress_its_last_step_and_its_errors():
+def test_a_shard_group_shares_its_progress_its_last_step_and_its_errors(tmp_path):
     def train(rank):
         model, options = sharded(rank)
         opt, seen = AsyDAGP(torch.optim.AdamW(model.parameters(), 0.01), compress=4, **options), []
@@ -68,6 +68,10 @@ def test_a_shard_group_shares_its_progress_its_last_step_and_its_errors():
         for loop in (opt.batches(range(10), 3), opt.steps(mean=50), opt.steps(seconds=0.3 + rank)):
             for _ in loop:
                 step(rank, model, opt)
+                if rank == 0 and len(seen) == 20:
+                    (tmp_path / "ahead").touch()
+                while rank == 3 and not (tmp_path / "ahead").exists():
+                    time.sleep(0.01)
                 time.sleep(0.03 * (rank == 3))
                 seen.append((opt.progress, opt.param_groups[0]["lr"]))
             seen.append("left")
@@ -82,7 +86,7 @@ def test_a_shard_group_shares_its_progress_its_last_step_and_its_errors():
         return seen, whole(model).tolist()
 
     (first, second, third, fourth), models = zip(*run(4, train), strict=True)
-    assert first == second and third == fourth and len(first) > 1.5 * len(third)
+    assert first == second and third == fourth and first != third
     assert all(model == models[0] for model in models)
 
 

@@ -120,4 +120,4 @@ def test_divergence_is_reported_with_what_to_change():
     with Job(2, train) as job:
         for rank, failure in enumerate(job.results(allow_failures=True)):
             assert isinstance(failure, Failure) and "diverged" in failure.message and "Lower lr" in failure.message
-            assert "seems to diverge" in job.warnings[rank][0]
+            assert any("seems to diverge" in text for text in job.warnings[rank])  # The other may have failed first.
