@@ -1,5 +1,6 @@
 """The torch-facing shell."""
 
+import copy
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -234,12 +235,13 @@ class AsyDAGP(Facade):
             self._rank.release(failed=not (isinstance(error, SystemExit) and not error.code))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
+        """Return a copy of this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         result = self._pack_groups() if self._inner is None else self._inner.state_dict()
         for group in result["param_groups"]:
             group.pop("constraint", None)
+        result["state"] = copy.deepcopy(result["state"])  # Live moments would run on without the trackers.
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
         if distributed_checkpoint.is_asking():
@@ -258,7 +260,7 @@ class AsyDAGP(Facade):
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
         if (wrapped := self._stepper.wrapped) is not None:
-            wrapped.load_state_dict({"state": state_dict["state"], "param_groups": saved})
+            wrapped.load_state_dict({"state": copy.deepcopy(state_dict["state"]), "param_groups": saved})
             loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})

@@ -95,3 +95,22 @@ def test_a_url_goes_to_its_file_system(tmp_path, monkeypatch):
     x, opt = quadratic.make(0, writer="memory://bucket/run")
     quadratic.solve(0, x, opt)
     assert fsspec.filesystem("memory").ls("bucket/run/rank0") and not list(tmp_path.iterdir())
+
+
+def test_a_links_totals_outlive_its_far_end():
+    def train(rank):
+        x, opt = quadratic.make(rank)
+        for _ in opt.steps(20):
+            quadratic.step(rank, x, opt)
+        before = opt.stats()
+        if rank:
+            opt.__exit__(RuntimeError, RuntimeError(), None)
+            return None
+        while opt.stats()["live_ranks"] > 1:
+            time.sleep(0.01)
+        opt.finish()
+        return before, opt.stats()
+
+    before, after = run(2, train, fresh=True)[0]
+    for name in ("messages/from_1", "messages/to_1", "bytes/from_1", "bytes/to_1"):
+        assert after[name] >= before[name] > 0

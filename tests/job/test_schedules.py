@@ -1,6 +1,7 @@
 """follow(), against the same schedulers stepped by hand."""
 
 import gc
+import pickle
 import time
 import weakref
 
@@ -107,3 +108,18 @@ def test_a_followed_scheduler_does_not_keep_the_optimizer_alive():
     del opt
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("name", ["cosine", "in sequence", "chained"])
+def test_a_followed_scheduler_is_pickled_as_the_plain_one_and_goes_on_from_there(name, wraps):
+    x, y = quadratic.variable(), quadratic.variable()
+    opt, plain = AsyDAGP(optim.SGD([x], 0.1)) if wraps else AsyDAGP([x], 0.1), optim.SGD([y], 0.1)
+    followed, expected = opt.follow(SCHEDULES[name][0](opt)), SCHEDULES[name][0](plain)
+    for number in range(10):
+        if number == 3:
+            twin = pickle.loads(pickle.dumps(followed))
+        for part in (opt, plain, expected, *((twin.optimizer, twin) if number >= 3 else ())):
+            part.step()
+    assert type(twin) is type(expected)
+    assert twin.get_last_lr() == followed.get_last_lr() == pytest.approx(expected.get_last_lr())

@@ -189,3 +189,27 @@ def test_the_stand_in_catches_a_race_and_an_early_read(on_device):
         return early, pinned.tolist()
 
     assert on_device(misuse)[0] == ([-1.0] * 3, [1.0] * 3)
+
+
+def test_an_offloaded_distributed_checkpoint_gives_each_rank_its_own_state(on_device, tmp_path):
+    def train(rank, device):
+        import torch.distributed.checkpoint as dcp
+        from torch.distributed.checkpoint import state_dict
+
+        model, options = (
+            nn.ParameterList([torch.zeros(3)]).to(device.GPU),
+            state_dict.StateDictOptions(cpu_offload=True),
+        )
+        with AsyDAGP(optim.SGD(model.parameters(), 0.1, 0.9), model=model) as opt:
+            for saves in (True, False):
+                model[0].grad = torch.full_like(model[0], 1.0 + 10 * rank)
+                opt.step()
+                state = {"optimizer": state_dict.get_optimizer_state_dict(model, opt, options=options)}
+                if saves:
+                    expected = opt.state[model[0]]["momentum_buffer"].tolist()
+                (dcp.save if saves else dcp.load)(state, checkpoint_id=tmp_path)
+            state_dict.set_optimizer_state_dict(model, opt, state["optimizer"])
+            return opt.state[model[0]]["momentum_buffer"].tolist(), expected
+
+    (first, expected), (second, other) = on_device(train)
+    assert first == expected != other == second

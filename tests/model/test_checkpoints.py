@@ -155,3 +155,13 @@ def test_stored_files_load_whole(name, dtype, kind):
                 return opt.stats()["steps"], opt.param_groups[0]["lr"]
 
     np.testing.assert_allclose(run(2, load)[0], (5, 0.05 * 0.9**5))
+
+
+def test_a_kept_state_dict_stays_as_it_was_through_steps_and_loads():
+    x, opt, schedule = make()
+    advance(x, opt, schedule, 2)
+    kept, expected = opt.state_dict(), copy.deepcopy(opt.state_dict())
+    for _ in range(2):
+        advance(x, opt, schedule, 2)
+        assert_same(kept, expected)
+        opt.load_state_dict(kept)

@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from torch import nn, optim
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 
 from tests.model.test_checkpoints import assert_same
 from tests.support.harness import run
@@ -63,6 +63,31 @@ def test_every_rank_gets_its_own_state_back_in_a_world_of_any_size(kind, tmp_pat
             assert progress == 10
             assert_same(model, saved[0][1])
             assert_same(own if rank < 3 else own["state"], saved[rank][0] if rank < 3 else saved[0][0]["state"])
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("way", ["plain", "a writer that stages", "in another process", "offloaded"])
+def test_async_save_stores_each_ranks_own_state_as_it_was(way, tmp_path):
+    def train(rank):
+        from torch.distributed.checkpoint.state_dict_saver import AsyncCheckpointerType
+
+        options = StateDictOptions(cpu_offload=way == "offloaded")
+        how = {"storage_writer": dcp.FileSystemWriter(tmp_path)} if "writer" in way else {"checkpoint_id": tmp_path}
+        how |= {"async_checkpointer_type": AsyncCheckpointerType.PROCESS} if "process" in way else {}
+        model, opt = make(rank, optim.Adam)
+        with opt:
+            advance(model, opt, rank, 3 + rank)
+            expected = own_part(opt)
+            saving = dcp.async_save({"optimizer": get_state_dict(model, opt, options=options)[1]}, **how)
+            advance(model, opt, rank, 2)
+            saving.result()
+            weights, state = get_state_dict(model, opt, options=options)
+            dcp.load({"optimizer": state}, checkpoint_id=tmp_path)
+            set_state_dict(model, opt, model_state_dict=weights, optim_state_dict=state)
+            assert_same(own_part(opt), expected)
+        return expected["steps"]
+
+    assert run(2, train, fresh="process" in way) == [3, 4]
 
 
 def test_what_get_state_dict_returns_survives_torch_save(tmp_path):

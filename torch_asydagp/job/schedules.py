@@ -1,5 +1,6 @@
 """Keeping learning-rate schedulers at the job's progress."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -7,6 +8,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import Optimizer, lr_scheduler
+
+from ..model.facade import plain
 
 
 class _Followed(NamedTuple):
@@ -35,6 +38,7 @@ class Schedules:
         # A `scheduler.step()` left in the loop would run ahead. An attribute on the object would end up in
         # its state_dict, so it gets a subclass instead.
         members = {"step": lambda self, *_, **__: None, "_own_step": step, "__module__": kind.__module__}
+        members["__reduce_ex__"] = lambda self, _: (copy.copy, (_unfollowed(self),))
         scheduler.__class__ = type(kind.__name__, (kind,), members)
         self._followed.append(_Followed(scheduler, step, rate))
         self.must_restore_lrs = True
@@ -74,6 +78,16 @@ class Schedules:
 
     def _is_behind(self, scheduler: Any, goal: float) -> bool:
         return position(scheduler) + 1 <= min(goal + 1e-9, _end(scheduler)) and id(scheduler) not in self._ended
+
+
+def _unfollowed(scheduler: Any) -> Any:
+    """Return a twin that can be pickled: of the user's own class, and on an optimizer without links."""
+    kind = type(scheduler)
+    twin: Any = object.__new__(kind.__mro__[1] if "_own_step" in vars(kind) else kind)
+    vars(twin).update(vars(scheduler), optimizer=plain(scheduler.optimizer))
+    if hasattr(twin, "_schedulers"):
+        twin._schedulers = [_unfollowed(part) for part in twin._schedulers]
+    return twin
 
 
 def drives(scheduler: Any, optimizer: Optimizer) -> bool:

@@ -2,11 +2,15 @@
 
 That package keeps only `state` and `param_groups`, and stores one rank's copy of whatever ranks have under the
 same key. So `format_version` and `asydagp` move into the first group, and each tensor becomes this rank's row of
-a stack.
+a stack. Its ways to offload and to stage a state dict would turn a row back into a plain tensor. So the rows are
+copies on the CPU already, in mappings that those ways pass over.
 """
 
 import copy
+import io
+from collections import OrderedDict, UserDict
 from collections.abc import Mapping, Sequence
+from multiprocessing.reduction import ForkingPickler
 from typing import Any
 
 import torch
@@ -33,15 +37,18 @@ def spread(checkpoint: dict[str, Any]) -> dict[str, Any]:
     saved = checkpoint["asydagp"]
 
     def row(value: Any) -> Any:
-        return _Row.of(value, saved["rank"], saved["world_size"]) if isinstance(value, Tensor) else value
+        return _Row.of(value.cpu(), saved["rank"], saved["world_size"]) if isinstance(value, Tensor) else value
 
     vectors = {name: vector.contiguous() for name, vector in saved["vectors"].items()}  # A load fills them in place.
     vectors.setdefault("n", torch.zeros_like(vectors["p"]))  # A stack needs every rank's row.
     own = torch.tensor([saved["rank"], saved["steps"], *saved["work"]["position"]])
-    record = {**saved, "vectors": {name: row(vector) for name, vector in vectors.items()}, "own": row(own)}
+    record = _Staged(saved, vectors={name: row(vector) for name, vector in vectors.items()}, own=row(own))
     first, *others = checkpoint["param_groups"]
     return {
-        "state": {key: {name: row(each) for name, each in state.items()} for key, state in checkpoint["state"].items()},
+        "state": {
+            key: _Staged({name: row(each) for name, each in state.items()})
+            for key, state in checkpoint["state"].items()
+        },
         "param_groups": [{**first, "format_version": checkpoint["format_version"], "asydagp": record}, *others],
     }
 
@@ -63,6 +70,16 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _plain(each) for key, each in value.items()}
     return value.loaded() if isinstance(value, _Row) else value
+
+
+class _Staged(UserDict, io.BytesIO):  # type: ignore[misc]
+    """The package looks into any mapping when it saves and loads, but copies nothing that is a BytesIO."""
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return OrderedDict, (), None, None, iter(self.items())  # Which `weights_only` admits.
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "_Staged":
+        return _Staged(copy.deepcopy(self.data))
 
 
 class _Row(Tensor):
@@ -113,3 +130,7 @@ class _Row(Tensor):
         from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
 
         return ChunkStorageMetadata(torch.Size([rank, *[0] * self.ndim]), torch.Size([1, *self.shape]))
+
+
+# `async_save` may hand the state dict to another process, where the rows must still be rows.
+ForkingPickler.register(_Row, lambda row: (_Row.of, (row.loaded(), row._rank, row._world)))

@@ -126,5 +126,17 @@ class Facade(Optimizer):
         return {"state": {}, "param_groups": groups}
 
 
+def plain(optimizer: Optimizer) -> Optimizer:
+    """Return what steps as `optimizer` would on one machine, on the same groups."""
+    if not isinstance(optimizer, Facade):
+        return optimizer
+    if optimizer._inner is not None:
+        return optimizer._inner
+    twin = torch.optim.SGD([{"params": group["params"]} for group in optimizer.param_groups])
+    for own, group in zip(twin.param_groups, optimizer.param_groups, strict=True):
+        own.update({key: value for key, value in group.items() if key != "constraint"})
+    return twin
+
+
 def _members(groups: Iterable[dict[str, Any]]) -> list[list[int]]:
     return [list(map(id, group["params"])) for group in groups]

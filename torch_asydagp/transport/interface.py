@@ -122,13 +122,8 @@ class Transport:
 
     def traffic(self) -> dict[str, tuple[int, int]]:
         """Return the updates and bytes so far, by "from_R" and "to_R"."""
-        mesh = self._mesh
-        with mesh.lock:
-            return {
-                f"{way}_{peer}": (stream.messages, stream.bytes)
-                for way, streams in (("from", mesh.inboxes), ("to", mesh.sender.outboxes))
-                for peer, stream in streams.items()
-            }
+        with self._mesh.lock:
+            return self._mesh.traffic.totals()
 
     @property
     def complaints(self) -> dict[int, str]:

@@ -20,7 +20,7 @@ from .links.faults import Faults
 from .links.feeds import Sender
 from .links.link import Bounds, Link
 from .links.parcel import packed_size
-from .links.streams import Format, Inbox, inboxes_for
+from .links.streams import Format, Inbox, Traffic, inboxes_for
 from .links.wire import BULK, CONTROL
 from .membership.gossip import Gossip
 from .membership.patience import Patience
@@ -57,6 +57,7 @@ class Mesh:
         self.view = View.of(graph, self.roster.membership())
         self.links: dict[int, Link] = {}
         self.inboxes: dict[int, Inbox] = {}
+        self.traffic = Traffic()
         self.lane = Lane(model[0].device)
         self.lane.follow()
         self.sender = Sender(format_, self.lane, faults)
@@ -163,6 +164,7 @@ class Mesh:
                 link.wire.close()
             self.lane.join()  # The vectors that it reads may now be freed.
             self.links, self.inboxes, self.sender = {}, {}, Sender(self.format, self.lane, None)
+            self.traffic.follow({}, {})
             del self.dialer
 
     def _longest_nap(self) -> float:
@@ -279,6 +281,7 @@ class Mesh:
     def _align_streams(self) -> None:
         self.inboxes = inboxes_for(self.view.graph, self.rank, self.format, self.lane, self.inboxes)
         self.sender.align(self.view.graph, self.rank, len(self._full))
+        self.traffic.follow(self.inboxes, self.sender.outboxes)
         for peer, link in self.links.items():
             link.attach(self.inboxes.get(peer), self.sender.outboxes.get(peer))
 

@@ -19,7 +19,7 @@ from .interface import Transport
 from .links.faults import Faults
 from .links.feeds import Sender
 from .links.packets import Packet
-from .links.streams import Format, Inbox, inboxes_for
+from .links.streams import Format, Inbox, Traffic, inboxes_for
 from .membership.patience import Patience
 from .membership.roster import Membership, Phase, Roster, Topic
 from .membership.view import View
@@ -189,6 +189,7 @@ class _End:
         self.roster = Roster(rank, links.size, 1, patience, range(links.size))
         self.roster.phase[:] = Phase.TRAINING
         self.inboxes: dict[int, Inbox] = {}
+        self.traffic = Traffic()
         self.lane = Lane(model[0].device)
         self.giver = Giver(model, self.roster, self.lane)
         self.sender = Sender(format_, self.lane, links.faults)
@@ -201,6 +202,7 @@ class _End:
         self.view, graph = links.view, links.view.graph
         self.inboxes = inboxes_for(graph, self.rank, self.format, self.lane, self.inboxes)
         self.sender.align(graph, self.rank, links.size)
+        self.traffic.follow(self.inboxes, self.sender.outboxes)
         for streams in (self.inboxes, self.sender.outboxes):
             for stream in streams.values():
                 if not stream.epoch:

@@ -191,3 +191,25 @@ class Outbox:
         self.queue.taken, self._next, self.bytes = self.queue.taken + 2 * size, stop % format_.length, self.bytes + end
         self.messages += not self._next
         return end
+
+
+class Traffic:
+    """The updates and bytes so far, by "from_R" and "to_R". A stream's count outlives it."""
+
+    def __init__(self) -> None:
+        self._past: dict[str, tuple[int, int]] = {}
+        self._streams: dict[str, Inbox | Outbox] = {}
+
+    def follow(self, inboxes: Mapping[int, Inbox], outboxes: Mapping[int, Outbox]) -> None:
+        streams: dict[str, Inbox | Outbox] = {f"from_{peer}": inbox for peer, inbox in inboxes.items()}
+        streams |= {f"to_{peer}": outbox for peer, outbox in outboxes.items()}
+        totals = self.totals()
+        self._past |= {name: totals[name] for name, old in self._streams.items() if streams.get(name) is not old}
+        self._streams = streams
+
+    def totals(self) -> dict[str, tuple[int, int]]:
+        totals = dict(self._past)
+        for name, stream in self._streams.items():
+            messages, size = totals.get(name, (0, 0))
+            totals[name] = messages + stream.messages, size + stream.bytes
+        return totals
