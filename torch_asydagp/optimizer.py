@@ -221,6 +221,13 @@ class AsyDAGP(Facade):
         self._work.forget_cursor()
         return self._rank.finish()
 
+    def average(self, name: str, value: float | Tensor) -> float:
+        """Return the mean of the live ranks' latest values of that name, this one included, and have it drawn.
+
+        It waits for nobody, so the others' values are a moment old, and ranks get slightly different means.
+        """
+        return self._rank.averages.average(name, value)
+
     def stats(self) -> dict[str, float]:
         """Return what TensorBoard shows. The two residuals are those of one of the last ten steps."""
         return self._rank.stats()

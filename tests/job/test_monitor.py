@@ -3,6 +3,7 @@ import time
 import fsspec
 import numpy as np
 import pytest
+import torch
 import torch.distributed as dist
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.custom_scalar import layout_pb2
@@ -114,3 +115,33 @@ def test_a_links_totals_outlive_its_far_end():
     before, after = run(2, train, fresh=True)[0]
     for name in ("messages/from_1", "messages/to_1", "bytes/from_1", "bytes/to_1"):
         assert after[name] >= before[name] > 0
+
+
+def test_average_is_the_mean_of_the_live_ranks_latest_values_and_is_drawn(tmp_path):
+    def train(rank):
+        def wait_for(mean):
+            while opt.average("loss", torch.tensor(3.0**rank)) != mean:
+                time.sleep(0.01)
+
+        x, opt = quadratic.make(rank, writer=tmp_path, topology=Topology.ring(4))
+        assert opt.average(f"of rank {rank} alone", -rank) == -rank
+        opt.average("loss", 100.0)
+        wait_for((1 + 3 + 9 + 27) / 4)
+        dist.barrier()
+        if rank == 3:
+            return opt.__exit__(RuntimeError, RuntimeError(), None)
+        wait_for((1 + 3 + 9) / 3)
+        quadratic.step(rank, x, opt)
+        opt.finish()
+
+    run(4, train, fresh=True)
+    (event,) = EventAccumulator(str(tmp_path / "rank1")).Reload().Scalars("asydagp_average/loss")
+    assert event.value == pytest.approx(13 / 3)
+
+
+@pytest.mark.parametrize(("name", "value"), [(1.0, "loss"), ("loss", torch.ones(2)), ("loss", None)])
+def test_average_takes_a_name_and_one_number(name, value):
+    opt = quadratic.make(0)[1]
+    with pytest.raises(TypeError, match="takes a name|one number"):
+        opt.average(name, value)
+    assert opt.average("loss", 2) == opt.stats()["average/loss"] == 2.0

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 
 import numpy as np
 import pytest
@@ -203,6 +204,26 @@ def test_frozen_unused_and_tied_parameters(make):
 
     for values in run(2, train):
         assert values[:2] == pytest.approx([1.5, 7.0], abs=1e-6) and values[2:] == [0.1] * 3
+
+
+@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("kind", [optim.AdamW, optim.SGD])
+def test_weight_decay_leaves_alone_what_no_rank_uses(kind, size):
+    def train(rank):
+        never, early, by_one = (quadratic.variable(1.0) for _ in range(3))
+        with AsyDAGP(kind([never, early, by_one], lr=0.02, weight_decay=0.5)) as opt:
+            for number in opt.steps(300):
+                early.grad = torch.zeros_like(early) if number < 5 else None
+                by_one.grad = torch.full_like(by_one, -3.0) if rank == size - 1 else None
+                opt.step()
+                time.sleep(0.002)
+                if number == 200:
+                    halfway = early[0].item()
+        return never[0].item(), early[0].item() / halfway, by_one[0].item()
+
+    never, since_halfway, by_one = train(0) if size == 1 else run(size, train)[0]
+    assert never == 1 and since_halfway == pytest.approx(1, abs=1e-3)
+    assert by_one == pytest.approx(2 if kind is optim.AdamW else 6 / size, rel=0.1)
 
 
 @plain_and_wrapped

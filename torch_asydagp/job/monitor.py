@@ -21,6 +21,7 @@ _DASHBOARD = {
         "Stationarity": "stationarity",
         "Live ranks": "live_ranks",
     },
+    "The ranks' means of your values": {"Averages": "average/.*"},
     "What each rank's bounds cost": {"Values": "bound/.*", "Multipliers": "multiplier/.*"},
 }
 

@@ -17,6 +17,7 @@ from ..model.stepper import Groups, Stepper
 from ..support.checks import name_ranks
 from ..transport import Phase, agree_in_one_process
 from . import finishing
+from .averages import Averages
 from .ending import Ending, Summary
 from .exchange import Exchange
 from .leftover_ddp import LeftoverDDP
@@ -25,6 +26,7 @@ from .loops import Loop
 from .monitor import Monitor
 from .progress import STEPS, Progress
 from .schedules import Schedules
+from .usage import Usage
 
 _MEASURE_EVERY = 10
 _ALARMING_GROWTH = 1e8
@@ -52,6 +54,7 @@ class Rank:
         self.loop: Loop | None = None
         self.transport = None if exchange is None else exchange.transport
         self.progress = Progress(self.transport, stepper.shards)
+        self.averages, self._usage = Averages(self.transport), Usage(stepper, self.transport)
         # A scheduler holds the optimizer, which must be free to be collected while its finalizer holds this.
         self._schedules = weakref.proxy(schedules)
         self._has_stepped = self._alone = self._lacks_progress = False
@@ -81,6 +84,9 @@ class Rank:
             if self._rejoined:
                 self._schedules.point_out_unfollowed(groups, self.progress.step)
         self.keep_schedules()
+        unused = self._usage.count_step()
+        if stepper.wrapped is not None:
+            stepper.wrapped.unused = unused
         logs = self._monitor.begin_step(0.0 if exchange is None else exchange.pacer.waited)
         watched = loop is not None and loop.tol is not None
         measure = logs or watched or not self.steps % _MEASURE_EVERY or not self._has_stepped
@@ -200,6 +206,7 @@ class Rank:
             "projection_distance": self._stepper.projection_distance(),
             **self._stepper.bound_stats(int(network["live_ranks"])),
             **network,
+            **self.averages.stats(),
         }
 
     def save(self) -> dict[str, Any]:

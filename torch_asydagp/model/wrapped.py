@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from typing import Any
 
 import torch
@@ -33,10 +33,15 @@ def check_wrappable(inner: optim.Optimizer) -> None:
 
 
 class Wrapped:
-    """The optimizer moves each `target` in place. Meanwhile x is not needed, and holds the gradient to feed."""
+    """The optimizer moves each `target` in place. Meanwhile x is not needed, and holds the gradient to feed.
+
+    Attributes:
+        unused: the places of the entries that get no gradient, not even the correction.
+    """
 
     def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor) -> None:
         self.inner = inner
+        self.unused: Set[int] = set()
         self._traits = [find_traits(part, group) for part in parts_of(inner) for group in part.param_groups]
         self.name = "+".join(type(part).__name__ for part in parts_of(inner))
         self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
@@ -55,10 +60,10 @@ class Wrapped:
 
     def step(self, stride: Stride | None, damping: float = 1.0, *, on_zeros: bool = False) -> None:
         with self._standing_in(), self._lengthened(stride, damping):
-            for param, fed in self._fed.items():
+            for place, (param, fed) in enumerate(self._fed.items()):
                 if on_zeros and param.requires_grad:
                     param.grad = torch.zeros_like(param)
-                elif param.requires_grad:
+                elif param.requires_grad and place not in self.unused:
                     # Fused kernels assume that a gradient has its parameter's strides.
                     param.grad = fed if param.is_contiguous() else torch.empty_like(param).copy_(fed)
             self.inner.step()

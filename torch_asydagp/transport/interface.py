@@ -1,8 +1,10 @@
 """The transport as the rest of the package sees it: no lock, inbox or roster row shows."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+import functools
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import networkx as nx
 from torch import Tensor
@@ -180,6 +182,25 @@ class Transport:
         with self._mesh.lock:
             return [self._mesh.roster.rows[topic].tolist() for topic in topics]
 
+    def post_value(self, name: str, value: float) -> None:
+        """Let every rank know this one's latest value, within a second or so. Unlike `tell`, it suits every step."""
+        with self._mesh.lock:
+            self._mesh.bulletin.post_value(self._mesh.roster.incarnations()[self.rank], name, value)
+
+    def posted_values(self, name: str) -> dict[int, float]:
+        """Return those of the live ranks that have one."""
+        return {rank: post["values"][name] for rank, post in self._live_posts() if name in post["values"]}
+
+    def post_used(self, bits: int) -> None:
+        """Say in the same way which parameters this rank has gradients for."""
+        with self._mesh.lock:
+            self._mesh.bulletin.post_used(self._mesh.roster.incarnations()[self.rank], bits)
+
+    def posted_used(self) -> int:
+        """Return the bits that any rank in the job has set."""
+        members, posts = self.view.graph, self._mesh.bulletin.posts
+        return functools.reduce(operator.or_, (int(posts[rank]["used"], 16) for rank in posts if rank in members), 0)
+
     def wait_until(self, condition: Callable[[], bool]) -> None:
         """For the start and the end, not for steps."""
         self._mesh.wait_until(condition)
@@ -216,6 +237,10 @@ class Transport:
                 for inbox in mesh.inboxes.values():  # What they hold unread is as old as this rank's model was.
                     inbox.begin(0)
         return taker.is_whole
+
+    def _live_posts(self) -> list[tuple[int, Mapping[str, Any]]]:
+        live = self.view.membership.active | {self.rank}
+        return [(rank, post) for rank, post in sorted(self._mesh.bulletin.posts.items()) if rank in live]
 
     def _read(self, peer: int, inbox: Inbox | None, parts: Sequence[Tensor] | None, stand_in: StandIn) -> Held:
         if inbox is None or parts is None:  # The graph has changed this very moment.

@@ -19,9 +19,10 @@ from .links.dialer import Dialer
 from .links.faults import Faults
 from .links.feeds import Sender
 from .links.link import Bounds, Link
-from .links.parcel import packed_size
+from .links.parcel import Parcel, packed_size
 from .links.streams import Format, Inbox, Traffic, inboxes_for
 from .links.wire import BULK, CONTROL
+from .membership.bulletin import Bulletin
 from .membership.gossip import Gossip
 from .membership.patience import Patience
 from .membership.roster import Phase, Roster
@@ -31,7 +32,8 @@ from .upkeep import Upkeep
 _SHORTEST_NAP, _EAGER_NAP, _USUAL_NAP = 0.0005, 0.004, 0.02
 _FAREWELL_SECONDS = 1.0
 _FEW_VALUES = 1 << 16  # A step sends these itself, sooner than another thread could wake.
-_PARCEL_MODELS, _LABEL_BYTES_A_RANK = 8, 1 << 12  # Several models may list one frozen tensor.
+_PARCEL_MODELS, _LABEL_BYTES_A_RANK = 8, 1 << 16  # Several models may list one frozen tensor.
+_BULLETIN_BYTES_A_SECOND = 20_000  # On each link.
 
 
 class Mesh:
@@ -54,6 +56,8 @@ class Mesh:
         self.rank, self.format, self.model, self._board = meeting.rank, format_, model, meeting.board
         self.lock = threading.RLock()
         self.roster = Roster(meeting.rank, meeting.size, meeting.incarnation, patience, meeting.founders)
+        self.bulletin = Bulletin(meeting.rank, meeting.size)
+        self._posted: tuple[int, float, Parcel | None] = 0, 0.0, None  # Its revision, and when the next may go.
         self.view = View.of(graph, self.roster.membership())
         self.links: dict[int, Link] = {}
         self.inboxes: dict[int, Inbox] = {}
@@ -292,3 +296,19 @@ class Mesh:
         for peer in spare:
             self._drop_link(peer)
         self._spread_news()
+        self._spread_bulletin()
+
+    def _spread_bulletin(self) -> None:
+        for link in self.links.values():
+            try:
+                if (theirs := link.parcels.pop("bulletin", None)) is not None:
+                    self.bulletin.merge(theirs.label["posts"])
+            except ValueError as error:
+                link.complaint = str(error)
+        revision, due, parcel = self._posted
+        if revision != self.bulletin.revision and (now := time.monotonic()) >= due:
+            parcel = Parcel.pack({"kind": "bulletin", "posts": list(self.bulletin.posts.values())})
+            self._posted = self.bulletin.revision, now + len(parcel.raw) / _BULLETIN_BYTES_A_SECOND, parcel
+        if parcel is not None:
+            for link in self.links.values():
+                link.offer(parcel)

@@ -20,6 +20,7 @@ from .links.faults import Faults
 from .links.feeds import Sender
 from .links.packets import Packet
 from .links.streams import Format, Inbox, Traffic, inboxes_for
+from .membership.bulletin import Bulletin
 from .membership.patience import Patience
 from .membership.roster import Membership, Phase, Roster, Topic
 from .membership.view import View
@@ -39,6 +40,7 @@ class VirtualLinks:
     def __init__(self, size: int, delay: Callable[[int, int], float], faults: Faults | None) -> None:
         self.size, self.now, self.faults, self._delay = size, 0.0, faults, delay
         self.ends: dict[int, _End] = {}
+        self.starts = [0] * size
         self.spare_packets: list[Packet] = []
         self.first_comer: tuple[int, dict[str, str], list[float]] | None = None  # Its rank, settings and proposal.
         self.gathering: _Gathering | None = None
@@ -48,6 +50,7 @@ class VirtualLinks:
 
     def add(self, end: "_End", graph: nx.DiGraph) -> None:
         self.ends[end.rank], self._graph = end, graph
+        end.bulletin.merge(next(iter(self.ends.values())).bulletin.posts.values())
         if self.now or len(self.ends) == 1:
             self._follow_membership()
         end.align_streams()
@@ -186,8 +189,10 @@ class _End:
         self, links: VirtualLinks, rank: int, format_: Format, model: Sequence[Tensor], patience: Patience
     ) -> None:
         self._links, self.rank, self.format, self.model = links, rank, format_, model
-        self.roster = Roster(rank, links.size, 1, patience, range(links.size))
+        links.starts[rank] += 1
+        self.roster = Roster(rank, links.size, links.starts[rank], patience, range(links.size))
         self.roster.phase[:] = Phase.TRAINING
+        self.bulletin, self._posted = Bulletin(rank, links.size), 0
         self.inboxes: dict[int, Inbox] = {}
         self.traffic = Traffic()
         self.lane = Lane(model[0].device)
@@ -233,6 +238,10 @@ class _End:
                     packet.size = outbox.write(packet, 0, packet.capacity)
                     links.post(self.rank, peer, tally.write(self._sequence + peer), packet)
         sender.withdraw()
+        if (post := self.bulletin.posts.get(self.rank)) is not None and post["version"] != self._posted:
+            self._posted = post["version"]
+            for end in links.ends.values():  # A post takes no time.
+                end.bulletin.merge([post])
         beats, steps_since = divmod(self._sequence, _STEPS_A_HEARTBEAT)
         for peer in () if steps_since else self.view.control[self.rank]:
             links.post(self.rank, peer, tally.write(beats + peer), None)

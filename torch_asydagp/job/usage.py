@@ -1,0 +1,38 @@
+"""Which parameters no rank has a gradient for. An optimizer leaves those alone under DDP, weight decay and all."""
+
+from collections.abc import Set
+
+from ..model.stepper import Stepper
+from ..transport import Transport
+
+# A parameter counts as used for this many of a rank's steps after its last gradient. The ranks must all step on one
+# that is used now and then, or their corrections would not cancel.
+_MEMORY = 20
+
+
+class Usage:
+    def __init__(self, stepper: Stepper, transport: Transport | None) -> None:
+        self._entries, self._transport = stepper.layout.entries, transport
+        self._missed = [_MEMORY] * len(self._entries)  # Steps since the last gradient.
+        self._posted = 0
+        # A set's push is a gradient too.
+        self._is_pushed = [
+            any(region.where.start <= entry.where.start < region.where.stop for region in stepper.regions)
+            for entry in self._entries
+        ]
+
+    def count_step(self) -> Set[int]:
+        """Return the places of the entries that are unused at this step."""
+        self._missed = [
+            0 if is_pushed or entry.param.grad is not None else missed + 1
+            for entry, is_pushed, missed in zip(self._entries, self._is_pushed, self._missed, strict=True)
+        ]
+        memory = 1 if self._transport is None else _MEMORY
+        unused = {place for place, missed in enumerate(self._missed) if missed >= memory}
+        if self._transport is None:
+            return unused
+        if (used := (1 << len(self._entries)) - 1 - sum(1 << place for place in unused)) != self._posted:
+            self._transport.post_used(used)
+            self._posted = used
+        elsewhere = self._transport.posted_used() if unused else 0
+        return {place for place in unused if not elsewhere >> place & 1}
