@@ -2,7 +2,6 @@
 
 import copy
 import os
-import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -17,19 +16,11 @@ from torch.optim.optimizer import ParamsT
 from .constraints.base import Projection
 from .job import start
 from .job.ending import Summary
-from .job.leftover_ddp import LeftoverDDP
+from .job.member import Member
 from .job.monitor import Monitor
-from .job.rank import Rank
-from .job.schedules import Schedules
-from .job.work import Work
 from .method.rule import Gains
 from .model import checkpoint, distributed_checkpoint
 from .model.facade import Facade
-from .model.health import check_parameters
-from .model.layout import Layout
-from .model.regions import find_regions, try_out
-from .model.shared import Shared
-from .model.stepper import Stepper
 from .topology import Topology
 from .transport import Faults, VirtualMeeting
 
@@ -115,47 +106,16 @@ class AsyDAGP(Facade):
         options = start.Options(
             topology, given, faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
         )
-        meeting = start.open_meeting(process_group)
-        rank, size = (0, 1) if meeting is None else (meeting.rank, meeting.size)
-        group = None if isinstance(process_group, VirtualMeeting) else process_group
-        try:
+        member = Member(options, process_group)
+        with member.telling_errors():
             super().__init__(params_or_optimizer, lr)
-            shared = Shared(model, buffers, self.param_groups)
-            with torch.no_grad():
-                layout = Layout(self.param_groups, shared.names)
-                topology, gains = options.resolve(size, layout, wraps=self._inner is not None)
-                regions = find_regions(layout, self.param_groups, constraint)
-                stepper = Stepper(layout, regions, self.param_groups, self._inner, group)
-                check_parameters(layout)
-                try_out(stepper.regions, stepper.state.x)
-            monitor = Monitor(writer, rank, log_interval)
-        except Exception as error:
-            if meeting is not None:
-                meeting.fail(error)
-            raise
-        exchange, rejoined, leftover = None, False, None
-        if meeting is not None:
-            try:
-                if not isinstance(meeting, VirtualMeeting):
-                    leftover = LeftoverDDP((entry.param for entry in layout.entries), group)
-                with torch.no_grad():
-                    exchange, topology, rejoined = start.connect(meeting, options, topology, gains, stepper, shared)
-            except BaseException:
-                monitor.close()
-                raise
-        self._topology, self._stepper, self._schedules = topology, stepper, Schedules()
-        self._rank = Rank(
-            rank, size, stepper, gains, exchange, monitor, shared, self._schedules, leftover, rejoined=rejoined
-        )
-        self._work = Work(self._rank, self._schedules)
-        weakref.finalize(self, self._rank.abandon)
-        if leftover is not None:
-            leftover.look()
+        member.join(self._holder, model, buffers, constraint, lambda: Monitor(writer, member.number, log_interval))
+        self._member, self._rank = member, member.rank
 
     @property
     def topology(self) -> Topology:
         """The graph that the job started with."""
-        return self._topology
+        return self._member.topology
 
     @property
     def gains(self) -> Gains:
@@ -173,16 +133,15 @@ class AsyDAGP(Facade):
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
         if not torch.compiler.is_compiling() and distributed_checkpoint.is_priming(self.param_groups):
-            if self._stepper.wrapped is not None:
+            if self._member.stepper.wrapped is not None:
                 with torch.no_grad():
-                    self._stepper.wrapped.make_state()
+                    self._member.stepper.wrapped.make_state()
             return None
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        take_step = torch.compiler.disable(self._rank.step) if torch.compiler.is_compiling() else self._rank.step
-        take_step(self.param_groups)
+        (torch.compiler.disable(self._member.step) if torch.compiler.is_compiling() else self._member.step)()
         return loss
 
     def steps(
@@ -190,11 +149,12 @@ class AsyDAGP(Facade):
     ) -> Iterator[int]:
         """Yield this rank's step numbers, so that fast ranks keep working while slow ones catch up.
 
-        It ends on all ranks, with no barrier, once `progress` reaches `mean`, or every live rank has taken `n`
+        It ends on all ranks once `progress` reaches `mean`, or every live rank has taken `n`
         steps, or after `seconds`, or once every rank's disagreement and stationarity are under `tol`,
         whichever comes first. The steps of earlier loops and of a loaded checkpoint count.
         """
-        return self._work.steps(n, mean, seconds, tol)
+        self._member.follow_unfreezing()
+        return self._member.work.steps(n, mean, seconds, tol)
 
     def batches(self, loader: Iterable[_Batch], epochs: float = 1, *, progress_bar: bool = False) -> Iterator[_Batch]:
         """Go round this rank's loader until the ranks together have taken `epochs` times all their loaders' batches.
@@ -203,11 +163,12 @@ class AsyDAGP(Facade):
         The batches of earlier loops and of a loaded checkpoint count, and a rank goes on where it stopped.
         `progress_bar` shows the job's progress on its lowest rank.
         """
-        return self._work.batches(loader, epochs, progress_bar=progress_bar)
+        self._member.follow_unfreezing()
+        return self._member.work.batches(loader, epochs, progress_bar=progress_bar)
 
     def follow(self, scheduler: _Scheduler) -> _Scheduler:
         """Keep a step-based scheduler at `progress`, but never past its end. Its own `step()` then does nothing."""
-        self._schedules.add(scheduler, self)
+        self._member.schedules.add(scheduler, self)
         self._rank.keep_schedules()
         return scheduler
 
@@ -218,8 +179,7 @@ class AsyDAGP(Facade):
         do not intersect, the ranks take the closest compromise and raise RuntimeError. A second call
         repeats the outcome of the first.
         """
-        self._work.forget_cursor()
-        return self._rank.finish()
+        return self._member.finish()
 
     def average(self, name: str, value: float | Tensor) -> float:
         """Return the mean of the live ranks' latest values of that name, this one included, and have it drawn.
@@ -252,7 +212,7 @@ class AsyDAGP(Facade):
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
         if distributed_checkpoint.is_asking():
-            if self._stepper.shards:
+            if self._member.stepper.shards:
                 raise NotImplementedError("a sharded AsyDAGP is saved with torch.save(opt.state_dict()) on each rank")
             result = distributed_checkpoint.spread(result)
         for after in self._optimizer_state_dict_post_hooks.values():
@@ -263,10 +223,13 @@ class AsyDAGP(Facade):
         """Load any rank's state, or a plain optimizer's. If it does not fit, raise and change nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        state_dict = checkpoint.validate(distributed_checkpoint.collect(state_dict), self._stepper, self.param_groups)
+        self._member.follow_unfreezing()
+        state_dict = checkpoint.validate(
+            distributed_checkpoint.collect(state_dict), self._member.stepper, self.param_groups
+        )
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
-        if (wrapped := self._stepper.wrapped) is not None:
+        if (wrapped := self._member.stepper.wrapped) is not None:
             wrapped.load_state_dict({"state": copy.deepcopy(state_dict["state"]), "param_groups": saved})
             loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
         for group, values in zip(groups, loaded, strict=True):
@@ -275,9 +238,12 @@ class AsyDAGP(Facade):
             self._rank.restore(state_dict["asydagp"])
         else:
             self._rank.take_over(checkpoint.plain_steps(state_dict))
-        self._work.forget_cursor()
+        self._member.work.forget_cursor()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
+
+    def _regroup(self, undo: Callable[[], Any]) -> None:
+        self._member.regroup(undo)
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("AsyDAGP holds live connections and cannot be copied or pickled; use state_dict()")

@@ -74,6 +74,19 @@ def assert_shared(computed, each):
     assert quick > 1.5 * slow and each - 8 <= (quick + slow) / 2 <= 1.25 * each, (quick, slow)
 
 
+def assert_like_ddp(run):
+    """`run(ours, slow)` returns the model, a Counter of the rows trained on, and what must be as under DDP."""
+    _, theirs, expected = run(False, False)
+    for slow in (False, True):
+        model, rows, outcome = run(True, slow)
+        assert outcome == expected, (outcome, expected)
+        assert_agreed(model)
+        totals = from_all([rows.total(), theirs.total()]).sum(0)
+        assert 0.8 * totals[1] <= totals[0] <= 1.25 * totals[1], totals
+        counts = [rows[row] for row in theirs]
+        assert rows.keys() <= theirs.keys() and max(counts) - min(counts) <= 1, rows
+
+
 def assert_optimal(weight):
     assert weight.abs().max() <= 0.8 + 1e-5
     np.testing.assert_allclose(weight.detach()[0], OPTIMUM, atol=0.1)
@@ -94,8 +107,10 @@ def run_manual(section, **names):
 
 
 def run_cases(*cases):
-    for case in cases:
+    for case in [case for case in cases if any(word in case.__name__ for word in sys.argv[2:] or [""])]:
         case()
-        dist.barrier()
-        print(f"rank {RANK} passed {case.__name__}", flush=True)
-    dist.destroy_process_group()  # Or a thread of gloo's may still be releasing the barrier at exit, and abort.
+        if dist.is_initialized():
+            dist.barrier()
+        print(f"rank {RANK} is done with {case.__name__}", flush=True)
+    if dist.is_initialized():
+        dist.destroy_process_group()  # Or a thread of gloo's may still be releasing the barrier at exit, and abort.

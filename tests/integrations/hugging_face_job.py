@@ -1,4 +1,7 @@
+import collections
 import copy
+import functools
+import itertools
 import time
 import warnings
 
@@ -53,7 +56,7 @@ def accelerate_accumulates_logs_validates_saves_and_resumes():
     for epoch in range(8):
         before = common.collectives()
         for loss in train(accelerator, model, optimizer, training):
-            assert accelerator.gather(loss).mean() == loss
+            assert accelerator.gather(loss)[RANK] == loss
         assert common.collectives() == before
         optimizer.param_groups[0]["lr"] *= 0.8 if epoch < 5 else 0.3
         assert sum(len(accelerator.gather_for_metrics(targets)) for _, targets in held_out) == len(common.TARGETS)
@@ -150,6 +153,110 @@ def the_trainer_stops_early_with_its_best_model():
     assert trainer.evaluate()["eval_loss"] == pytest.approx(trainer.state.best_metric)
 
 
+def accelerate_stops_all_ranks_on_a_trigger():
+    for setter in range(2):
+        accelerator, model, optimizer, training, _ = make()
+        epochs, is_set = 0, False
+        while not is_set and epochs < 9:
+            epochs += 1
+            for count, _ in enumerate(train(accelerator, model, optimizer, training)):
+                if (RANK, epochs, count) == (setter, 1, 0):
+                    accelerator.set_trigger()
+                if is_set := accelerator.check_trigger():
+                    break
+        assert epochs == 1 and not accelerator.check_trigger()
+        common.assert_agreed(model)
+
+
+def a_gathered_loss_is_each_ranks_latest():
+    accelerator, model, optimizer, training, _ = make()
+    for _ in range(3):
+        for inputs, _ in training:
+            loss = 0 * model(inputs).sum() + 1 + RANK
+            gathered = accelerator.gather(loss.repeat(2)).tolist(), accelerator.reduce({"loss": loss}, "mean")
+            accelerator.backward(loss)
+            optimizer.step()
+    assert gathered == ([1, 1, 2, 2], {"loss": 1.5})
+
+
+def the_trainer_evaluates_all_rows_in_a_callback_with_a_subclass_and_a_scaler():
+    class Evaluate(transformers.TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            if state.global_step % 7 == 0:
+                rows.append(len(trainer.predict(DATA[:19]).label_ids))
+                losses.append(trainer.evaluate(DATA[:19])["eval_loss"])
+                common.assert_agreed(model)
+
+    class Own(AsyDAGPTrainer):
+        def create_optimizer(self):
+            self.optimizer = torch.optim.Adam(self.model.parameters(), 0.02)
+
+    rows, losses, model = [], [], language_model()
+    trainer = Own(model, arguments("d", max_steps=21, max_grad_norm=0), None, DATA, callbacks=[Evaluate()])
+    with_scaler(trainer).train()
+    common.assert_shared(model.computed, 21)
+    assert rows == [19] * 3 and losses[2] < losses[0] and common.from_all(losses).diff(dim=0).abs().max() == 0
+
+
+def with_scaler(trainer):
+    accelerator = trainer.accelerator
+    accelerator.scaler = torch.amp.GradScaler("cpu")
+    accelerator.unscale_gradients = lambda: accelerator.scaler.unscale_(trainer.optimizer.optimizer)
+    return trainer
+
+
+def the_trainer_ends_though_every_step_is_skipped():
+    model = language_model(slow=False)
+    model.lm_head.register_forward_hook(lambda _, __, logits: logits * torch.nan)
+    assert with_scaler(AsyDAGPTrainer(model, arguments("e", max_steps=12), None, DATA)).train().global_step == 12
+
+
+def the_trainer_keeps_in_step_for_a_collective_in_the_loss():
+    class Gathering(AsyDAGPTrainer):
+        def compute_loss(self, *args, **kwargs):
+            assert self.accelerator.gather(torch.tensor([self.state.global_step])).diff() == 0
+            return super().compute_loss(*args, **kwargs)
+
+    model = language_model()
+    Gathering(model, arguments("f", max_steps=8), None, DATA).train()
+    assert model.computed == 8
+
+
+def the_trainer_does_what_it_does_under_ddp():
+    def run(changes, ours, slow):
+        def count(model, _, inputs):
+            rows.update(inputs["input_ids"][:, 0].tolist() * model.training)
+
+        def metrics(result):
+            evaluated.append((trainer.state.global_step, result.label_ids.tolist()))
+            common.assert_agreed(model)
+            return {"constant": 1.0}
+
+        model, rows, evaluated = language_model(slow), collections.Counter(), []
+        model.register_forward_pre_hook(count, with_kwargs=True)
+        args = arguments("g", per_device_train_batch_size=2, train_sampling_strategy="sequential", **changes)
+        kind = AsyDAGPTrainer if ours else transformers.Trainer
+        (trainer := kind(model, args, None, DATA[:16], DATA[:19], compute_metrics=metrics)).train()
+        return model, rows, (trainer.state.global_step, trainer.optimizer.param_groups[0]["lr"], evaluated)
+
+    plateau = {"lr_scheduler_type": "reduce_lr_on_plateau", "lr_scheduler_kwargs": {"patience": 0}}
+    for changes in (
+        {"max_steps": 14, "eval_strategy": "steps", "eval_steps": 5, "gradient_accumulation_steps": 2},
+        {"num_train_epochs": 4, "eval_strategy": "epoch", "metric_for_best_model": "constant", **plateau},
+    ):
+        common.assert_like_ddp(functools.partial(run, changes))
+
+
+def the_end_of_training_ends_an_endless_loop():
+    accelerator, model, optimizer, training, _ = make()
+    losses = train(accelerator, model, optimizer, (batch for _ in itertools.count() for batch in training))
+    for _ in range(30):
+        next(losses)
+    accelerator.end_training()
+    summary = optimizer.optimizer.finish()
+    assert summary.steps == {0: 30, 1: 30} and summary.disagreement < 1e-5
+
+
 CASES = [
     the_manual_for_accelerate,
     accelerate_accumulates_logs_validates_saves_and_resumes,
@@ -157,5 +264,12 @@ CASES = [
     the_manual_for_the_trainer,
     the_trainer_shares_the_work_logs_evaluates_saves_and_resumes,
     the_trainer_stops_early_with_its_best_model,
+    accelerate_stops_all_ranks_on_a_trigger,
+    a_gathered_loss_is_each_ranks_latest,
+    the_trainer_evaluates_all_rows_in_a_callback_with_a_subclass_and_a_scaler,
+    the_trainer_ends_though_every_step_is_skipped,
+    the_trainer_keeps_in_step_for_a_collective_in_the_loss,
+    the_trainer_does_what_it_does_under_ddp,
+    the_end_of_training_ends_an_endless_loop,  # It destroys the process group.
 ]
 common.run_cases(*CASES)

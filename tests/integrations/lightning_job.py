@@ -1,11 +1,17 @@
+import collections
 import copy
 import datetime
+import functools
+import os
+import signal
 import warnings
 
 import lightning as L
 import pytest
 import torch
+import torchmetrics
 from lightning.pytorch import callbacks
+from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
 from tests.integrations import common
 from tests.integrations.common import BATCHES, FOLDER, RANK, SETS
@@ -147,7 +153,7 @@ def fabric_validates_saves_and_resumes():
                 fabric.backward(loss := common.loss(model(inputs), targets))
             optimizer.step()
             optimizer.zero_grad()
-            assert fabric.all_reduce(loss.detach()) == loss
+            assert fabric.all_gather(loss.detach())[RANK] == loss
         assert common.collectives() == before
         scheduler.step()
         with torch.no_grad():
@@ -161,6 +167,138 @@ def fabric_validates_saves_and_resumes():
     assert state["epoch"] == 6 and torch.equal(other.weight, model.weight)
 
 
+def a_slow_rank_goes_evenly_round_its_shard_with_kept_workers():
+    class Counting(Module):
+        def training_step(self, batch, index):
+            seen.update(batch[2].tolist())
+            return super().training_step(batch, index)
+
+    seen, data = collections.Counter(), TensorDataset(common.INPUTS, common.TARGETS, torch.arange(len(common.INPUTS)))
+    loader = DataLoader(data, 8, sampler=range(RANK, len(data), 2), num_workers=1, persistent_workers=True)
+    trainer(max_epochs=5, use_distributed_sampler=False).fit(Counting(), loader)
+    counts = [seen[row] for row in loader.sampler]
+    assert max(counts) - min(counts) <= 1, counts
+
+
+def a_signal_handler_saves_a_checkpoint():
+    class Signal(L.Callback):
+        def on_train_start(self, trainer, module):
+            trainer.optimizers[0]._inner.register_step_pre_hook(self.send)
+
+        def send(self, *_):
+            if module.model.computed == 3:
+                os.kill(os.getpid(), signal.SIGUSR2)
+
+    module, fitter = Module(), trainer(max_epochs=1, callbacks=[Signal()])
+    signal.signal(signal.SIGUSR2, lambda *_: fitter.save_checkpoint(FOLDER / "requeued.ckpt"))
+    fitter.fit(module, common.loader())
+    assert torch.load(FOLDER / "requeued.ckpt.rank1")[0]["asydagp"]["steps"] == 3
+    assert torch.load(FOLDER / "requeued.ckpt")["optimizer_states"][0]["asydagp"]["steps"] >= 3
+
+
+def a_backbone_is_unfrozen_and_that_run_resumes():
+    class Tuned(Module):
+        def __init__(self):
+            super().__init__()
+            torch.manual_seed(0)
+            self.backbone = torch.nn.Linear(3, 3)
+
+        def training_step(self, batch, index):
+            weights.append((self.current_epoch, self.backbone.weight.sum().item()))
+            return common.loss(self.model(self.backbone(batch[0])), batch[1])
+
+        def configure_optimizers(self):
+            return common.sgd(self.model)
+
+    saver = callbacks.ModelCheckpoint(FOLDER / "d", save_last=True)
+    for epochs in (2, 3):
+        weights, module = [], Tuned()
+        fitter = trainer(max_epochs=epochs, callbacks=[callbacks.BackboneFinetuning(1), saver])
+        fitter.fit(module, common.loader(), ckpt_path=saver.last_model_path or None, weights_only=False)
+        common.assert_agreed(module)
+        if epochs == 2:  # As under DDP, the callback does not unfreeze it again on resuming.
+            assert len({weight for epoch, weight in weights if epoch == 0}) == 1 < len({each for _, each in weights})
+        assert fitter.optimizers[0].progress == pytest.approx(epochs * BATCHES, abs=3)
+        assert len(fitter.optimizers[0].param_groups) == 2
+
+
+def a_collective_in_every_step_is_whole_and_a_logged_loss_is_the_mean():
+    class Gathering(Module):
+        def training_step(self, batch, index):
+            assert self.all_gather(torch.tensor([index])).flatten().tolist() == [index] * 2
+            self.log("rank", float(RANK), sync_dist=True)
+            return super().training_step(batch, index)
+
+    module, fitter = Gathering(), trainer(max_epochs=1)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fitter.fit(module, common.loader())
+    assert module.model.computed == BATCHES and fitter.callback_metrics["rank"] == 0.5
+    assert RANK or sum("lightning_job.py" in str(each.message) for each in caught) == 1
+
+
+def training_ends_though_every_step_is_skipped():
+    class Spoilt(Module):
+        def training_step(self, batch, index):
+            return super().training_step(batch, index) * torch.nan
+
+    plugin = L.pytorch.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    (fitter := trainer(max_epochs=1, plugins=[plugin])).fit(Spoilt(slow=False), common.loader())
+    assert fitter.global_step == BATCHES and fitter.optimizers[0].progress == 0
+
+
+def scripts_do_what_they_do_under_ddp():
+    class Script(L.LightningModule):
+        def __init__(self, slow, plateau):
+            super().__init__()
+            self.model, self.plateau, self.rows, self.evaluated = common.Model(slow), plateau, collections.Counter(), []
+            self.mean, self.held_out = torchmetrics.MeanMetric(), torchmetrics.CatMetric()
+
+        def training_step(self, batch, index):
+            self.rows.update(batch[2].tolist())
+            self.mean.update(loss := common.loss(self.model(batch[0]), batch[1]))
+            self.log("mean", self.mean, on_step=False, on_epoch=True)
+            return loss
+
+        def on_train_batch_end(self, output, batch, index):
+            if index % 8 == 7:
+                torch.distributed.barrier()
+
+        def validation_step(self, batch, index):
+            self.held_out.update(batch[2])
+            self.log("held_out", 1 + common.loss(self.model(batch[0]), batch[1]), sync_dist=True)
+
+        def on_validation_epoch_end(self):
+            self.evaluated.append((self.global_step, sorted(self.held_out.compute().tolist())))
+            self.held_out.reset()
+            assert common.from_all(self.model.weight.detach()).diff(dim=0).abs().max() == 0
+
+        def configure_optimizers(self):
+            sgd, schedules = common.sgd(self.model), torch.optim.lr_scheduler
+            if self.plateau:
+                plateau = schedules.ReduceLROnPlateau(sgd, patience=0, threshold=0.999)
+                return [sgd], [{"scheduler": plateau, "monitor": "held_out"}]
+            return [sgd], [{"scheduler": schedules.ExponentialLR(sgd, 0.98), "interval": "step"}]
+
+    def run(plateau, arguments, ours, slow):
+        data = TensorDataset(common.INPUTS, common.TARGETS, torch.arange(len(common.INPUTS)))
+        module, stop = Script(slow, plateau), [callbacks.EarlyStopping("held_out", 10.0, 1)] * plateau
+        quiet = {"enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": FOLDER}
+        fitter = L.Trainer(
+            strategy=AsyDAGPStrategy() if ours else "ddp", devices=2, callbacks=stop, **quiet, **arguments
+        )
+        training = DataLoader(data, 4, sampler=DistributedSampler(data, 2, RANK, shuffle=False))
+        fitter.fit(module, training, DataLoader(Subset(data, range(22)), 4))
+        lr = fitter.optimizers[0].param_groups[0]["lr"]
+        return module.model, module.rows, (fitter.global_step, lr, module.evaluated)
+
+    for shape in (
+        (False, {"max_steps": 16, "val_check_interval": 6, "accumulate_grad_batches": 2}),
+        (True, {"max_epochs": 5}),
+    ):
+        common.assert_like_ddp(functools.partial(run, *shape))
+
+
 CASES = [
     the_manual,
     work_is_shared_through_validation_and_checkpoints,
@@ -170,5 +308,11 @@ CASES = [
     manual_optimization_trains_with_a_warning,
     the_manual_for_fabric,
     fabric_validates_saves_and_resumes,
+    a_slow_rank_goes_evenly_round_its_shard_with_kept_workers,
+    a_signal_handler_saves_a_checkpoint,
+    a_backbone_is_unfrozen_and_that_run_resumes,
+    a_collective_in_every_step_is_whole_and_a_logged_loss_is_the_mean,
+    training_ends_though_every_step_is_skipped,
+    scripts_do_what_they_do_under_ddp,
 ]
 common.run_cases(*CASES)

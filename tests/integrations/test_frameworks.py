@@ -10,13 +10,22 @@ pytestmark = pytest.mark.processes
 
 
 @pytest.mark.timeout(420)
-@pytest.mark.parametrize(("job", "cases"), [("lightning_job", 8), ("hugging_face_job", 6)])
+@pytest.mark.parametrize(("job", "cases"), [("lightning_job", 14), ("hugging_face_job", 13)])
 def test_framework(job, cases, tmp_path):
     if job == "hugging_face_job" and sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
     launch = [*torchrun(2), "-m", f"tests.integrations.{job}", tmp_path]
     output = output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true", HF_HUB_OFFLINE=1)
-    assert output.count("rank 0 passed") == output.count("rank 1 passed") == cases
+    assert output.count("rank 0 is done with") == output.count("rank 1 is done with") == cases
+
+
+def test_a_missing_private_part_is_named_with_the_version():
+    from lightning.pytorch.callbacks import Timer
+
+    from torch_asydagp.integrations._private_parts import require
+
+    with pytest.raises(ImportError, match=r"lightning 2\.\S+ lacks Timer\._gone, .* tested with lightning 2\.6"):
+        require(Timer, "_duration", "_check_time_remaining", "_gone")
 
 
 def test_the_core_imports_no_framework(tmp_path):

@@ -142,6 +142,6 @@ def test_average_is_the_mean_of_the_live_ranks_latest_values_and_is_drawn(tmp_pa
 @pytest.mark.parametrize(("name", "value"), [(1.0, "loss"), ("loss", torch.ones(2)), ("loss", None)])
 def test_average_takes_a_name_and_one_number(name, value):
     opt = quadratic.make(0)[1]
-    with pytest.raises(TypeError, match="takes a name|one number"):
+    with pytest.raises(TypeError, match=r"takes a name|one number"):
         opt.average(name, value)
     assert opt.average("loss", 2) == opt.stats()["average/loss"] == 2.0

@@ -110,6 +110,7 @@ def test_a_followed_scheduler_does_not_keep_the_optimizer_alive():
     assert alive() is None
 
 
+@pytest.mark.filterwarnings("ignore:Seems like `optimizer.step")  # torch says that of any unpickled one.
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("name", ["cosine", "in sequence", "chained"])
 def test_a_followed_scheduler_is_pickled_as_the_plain_one_and_goes_on_from_there(name, wraps):

@@ -172,7 +172,7 @@ def test_a_default_device_changes_nothing(on_device):
                 for _ in opt.steps(tol=1e-5):
                     x.grad = x.detach() - 4 * rank
                     opt.step()
-        return opt._stepper.wrapped._traits, x.tolist()
+        return opt._member.stepper.wrapped._traits, x.tolist()
 
     for traits, values in on_device(train):
         assert traits == [(0.0, True)] and values == pytest.approx([1.0] * 4, abs=1e-3)
@@ -207,7 +207,9 @@ def test_an_offloaded_distributed_checkpoint_gives_each_rank_its_own_state(on_de
                 state = {"optimizer": state_dict.get_optimizer_state_dict(model, opt, options=options)}
                 if saves:
                     expected = opt.state[model[0]]["momentum_buffer"].tolist()
-                (dcp.save if saves else dcp.load)(state, checkpoint_id=tmp_path)
+                    dcp.save(state, storage_writer=dcp.FileSystemWriter(tmp_path, per_thread_copy_ahead=0))
+                else:
+                    dcp.load(state, checkpoint_id=tmp_path)
             state_dict.set_optimizer_state_dict(model, opt, state["optimizer"])
             return opt.state[model[0]]["momentum_buffer"].tolist(), expected
 

@@ -133,9 +133,7 @@ def test_assigning_state_and_groups_acts_as_on_the_plain_optimizer(parts):
     torch.testing.assert_close(steps(True), steps(False))
 
 
-def test_assignments_that_cannot_work_say_what_to_do():
+def test_an_assignment_that_cannot_work_says_what_to_do():
     x, opt = quadratic.make(0)
     with pytest.raises(ValueError, match="use load_state_dict"):
         opt.state = {x: {"step": 1}}
-    with pytest.raises(RuntimeError, match="make a new AsyDAGP"):
-        opt.param_groups = [{"params": [quadratic.variable()], "lr": 0.1}]

@@ -281,20 +281,9 @@ def test_loading_the_model_after_the_optimizer_was_made(make, dtype):
     assert run(2, train) == [([[5.0, -3.0]], [[1.0, 2.0]])] * 2
 
 
-def test_growing_the_set_of_trained_parameters_is_refused_with_the_reason():
-    def attempt(rank):
-        x, frozen = quadratic.variable(), torch.zeros(1)
-        with AsyDAGP([x, frozen], lr=0.1) as opt:
-            with pytest.raises(RuntimeError, match="agreed on the size of their messages"):
-                opt.add_param_group({"params": [quadratic.variable()]})
-            frozen.requires_grad_().sum().backward()
-            with pytest.raises(RuntimeError, match="parameter 1 was frozen"):
-                opt.step()
-            with pytest.raises(TypeError, match="use state_dict"):
-                copy.deepcopy(opt)
-        return len(opt.param_groups)
-
-    assert run(2, attempt) == [1, 1]
+def test_it_cannot_be_copied():
+    with pytest.raises(TypeError, match="use state_dict"):
+        copy.deepcopy(AsyDAGP([quadratic.variable()], lr=0.1))
 
 
 def test_batch_norm_ends_with_the_same_buffers():

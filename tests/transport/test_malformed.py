@@ -88,11 +88,11 @@ def test_fuzzed_labels_are_refused_or_whole():
 
 def test_fuzzed_messages_of_finish_are_refused_or_usable():
     from torch_asydagp.job.ending import Ending
-    from torch_asydagp.model.shared import Shared
 
     _, opt = quadratic.make(0)
     report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
-    ending = Ending(opt._stepper, Shared(None, None, opt.param_groups), lambda: report, 1, counts=True)
+    report |= {"intent": 3, "counted_steps": 1, "counted_batches": 1}
+    ending = Ending(opt._member.stepper, ([], []), lambda: report, 1, counts=True)
     generator, refused = random.Random(0), 0
     with torch.no_grad():
         verdict = agree_in_one_process({0: ending})

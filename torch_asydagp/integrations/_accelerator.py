@@ -1,20 +1,20 @@
-"""An Accelerator that makes no DDP wrapper and runs no collective within a step. The Trainer's is one too."""
+"""An Accelerator that makes no DDP wrapper, and whose collectives meet the ranks first. The Trainer's is one too."""
 
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from accelerate import Accelerator
 from accelerate.utils import DistributedType, recursively_apply, synchronize_rng_states
-from torch import nn
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from ..job.meetings import Collective
+from ._ranks import Ranks, reduced
 
 _UNSUPPORTED = (DistributedType.DEEPSPEED, DistributedType.FSDP, DistributedType.MEGATRON_LM, DistributedType.XLA)
 
 
 class Unsynchronised(Accelerator):
-    """While `ranks_are_apart()`, a collective answers as if every rank had given this rank's value."""
-
-    ranks_are_apart: Callable[[], bool]
+    ranks: Ranks
 
     def check_settings(self) -> None:
         if self.distributed_type in _UNSUPPORTED:
@@ -31,28 +31,40 @@ class Unsynchronised(Accelerator):
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
         loader = super().prepare_data_loader(data_loader, *args, **kwargs)
         if getattr(loader, "rng_types", None):  # Once, and not at each pass: ranks begin theirs at different times.
+            self.ranks.meet(Collective.BROADCAST)
             synchronize_rng_states(loader.rng_types, loader.synchronized_generator)
             loader.rng_types = None
         return loader
 
     def gather(self, tensor: Any) -> Any:
-        if not self.ranks_are_apart():
-            return super().gather(tensor)
-        return recursively_apply(lambda own: torch.cat([torch.atleast_1d(own)] * self.num_processes), tensor)
+        if (stacks := self._logged(tensor)) is not None:
+            return recursively_apply(Tensor.flatten, stacks)
+        self.ranks.meet(Collective.GATHER)
+        return super().gather(tensor)
 
     def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:
-        if not self.ranks_are_apart():
-            return super().gather_for_metrics(input_data, use_gather_object)
-        return recursively_apply(torch.atleast_1d, input_data)
+        if not use_gather_object and (stacks := self._logged(input_data)) is not None:
+            return recursively_apply(Tensor.flatten, stacks)
+        if use_gather_object or not all(isinstance(each, Tensor) for each in tree_flatten(input_data)[0]):
+            self.ranks.meet(Collective.GATHER)  # Objects do not go through `gather`.
+        return super().gather_for_metrics(input_data, use_gather_object)
 
     def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
-        if not self.ranks_are_apart():
-            return super().reduce(tensor, reduction, scale)
-        return recursively_apply(lambda own: own * (self.num_processes if reduction == "sum" else 1), tensor)
+        if (stacks := self._logged(tensor)) is not None:
+            return recursively_apply(lambda stack: reduced(stack, reduction), stacks)
+        self.ranks.meet(Collective.REDUCE)
+        return super().reduce(tensor, reduction, scale)
 
     def pad_across_processes(self, tensor: Any, *args: Any, **kwargs: Any) -> Any:
-        return tensor if self.ranks_are_apart() else super().pad_across_processes(tensor, *args, **kwargs)
+        self.ranks.meet(Collective.GATHER)
+        return super().pad_across_processes(tensor, *args, **kwargs)
 
     def wait_for_everyone(self) -> None:
-        if not self.ranks_are_apart():
-            super().wait_for_everyone()
+        self.ranks.agree()
+        self.ranks.meet(Collective.BARRIER)
+        super().wait_for_everyone()
+
+    def _logged(self, data: Any) -> Any:
+        leaves, form = tree_flatten(data)
+        stacks = [self.ranks.logged(each) for each in leaves]
+        return tree_unflatten(stacks, form) if stacks and all(each is not None for each in stacks) else None

@@ -29,8 +29,6 @@ def wrap(optimizer: Optimizer, models: list[nn.Module], options: Mapping[str, An
             raise ValueError(f"the optimizer is an AsyDAGP already, so {', '.join(options)} would have no effect")
         return optimizer
     rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    if size > 1 and any(isinstance(each, nn.SyncBatchNorm) for model in models for each in model.modules()):
-        raise ValueError("SyncBatchNorm needs all ranks at the same step. Use BatchNorm: its statistics are averaged")
     constraint = options.get("constraint")
     if isinstance(constraint, list | tuple):
         if len(constraint) != size:
@@ -68,7 +66,7 @@ def load_own_file(optimizer: AsyDAGP, main_path: Callable[[], Any]) -> Iterator[
     """While the framework loads rank 0's file, slip in this rank's own, if there is one."""
 
     def swap(_: Optimizer, main: dict[str, Any]) -> dict[str, Any]:
-        path = own_path(main_path(), optimizer._rank.rank)
+        path = own_path(main_path(), optimizer._member.number)
         return with_own_state(main, torch.load(path, "cpu", weights_only=True)) if os.path.exists(path) else main
 
     with optimizer.register_load_state_dict_pre_hook(swap):

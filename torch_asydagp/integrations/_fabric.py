@@ -3,63 +3,69 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-import torch
 from lightning.fabric.strategies import DDPStrategy
-from lightning.fabric.strategies.strategy import _BackwardSyncControl
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from ..job.meetings import Collective
 from ..optimizer import AsyDAGP
 from ._common import wrap
 from ._lightning_files import load_own, save_own
-from ._own_loop import OwnLoop, SharedLoader
+from ._own_loop import OwnLoop
+from ._private_parts import importing_from, require
+from ._ranks import is_world, reduced
+
+with importing_from("lightning"):
+    from lightning.fabric.strategies.strategy import _BackwardSyncControl
+require(DDPStrategy, "_backward_sync_control", "_precision")
 
 
 class FabricStrategy(DDPStrategy):
-    """Within an epoch, a collective answers as if every rank had given this rank's value."""
-
     def __init__(self, options: dict[str, Any], arguments: dict[str, Any]) -> None:
         super().__init__(**arguments)
         self._options, self._loop = options, OwnLoop()
-        self._models: list[nn.Module] = []
         self._backward_sync_control = _NothingToBlock()
 
     def setup_module(self, module: nn.Module) -> Any:
-        self._models.append(module)
+        self._loop.models.append(module)
         return module
 
     def setup_optimizer(self, optimizer: Optimizer) -> AsyDAGP:
-        wrapped = wrap(optimizer, self._models, self._options)
+        wrapped = wrap(optimizer, self._loop.models, self._options)
         self._loop.add(wrapped)
         return wrapped
 
     def process_dataloader(self, dataloader: Any) -> Any:
-        return SharedLoader(dataloader, self._loop)
+        return self._loop.share(dataloader)
 
-    def backward(self, *args: Any, **kwargs: Any) -> None:
-        self._loop.note_training()
-        super().backward(*args, **kwargs)
+    def backward(self, tensor: Tensor, *args: Any, **kwargs: Any) -> None:
+        super().backward(self._loop.begin_backward(tensor), *args, **kwargs)
 
     def all_reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if not self._loop.is_running:
-            return super().all_reduce(tensor, group, reduce_op)
-        return tensor * self.world_size if reduce_op in ("sum", torch.distributed.ReduceOp.SUM) else tensor
+        if is_world(group):
+            if (stack := self._loop.logged(tensor)) is not None:
+                return reduced(stack, reduce_op)
+            self._loop.meet(Collective.REDUCE)
+        return super().all_reduce(tensor, group, reduce_op)
 
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        if not self._loop.is_running:
-            return super().all_gather(tensor, group, sync_grads)
-        return torch.stack([tensor if sync_grads else tensor.detach()] * self.world_size)
+        if is_world(group):
+            if not sync_grads and (stack := self._loop.logged(tensor)) is not None:
+                return stack
+            self._loop.meet(Collective.GATHER)
+        return super().all_gather(tensor, group, sync_grads)
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
-        if not self._loop.is_running:
-            super().barrier(*args, **kwargs)
+        self._loop.agree()
+        self._loop.meet(Collective.BARRIER)
+        super().barrier(*args, **kwargs)
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        if self._loop.is_running:
-            raise RuntimeError("ranks are at different steps within an epoch, so broadcast between the epochs")
+        self._loop.meet(Collective.BROADCAST)
         return super().broadcast(obj, src)
 
     def save_checkpoint(self, path: Any, state: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        self._loop.agree()
         super().save_checkpoint(path, state, *args, **kwargs)
         save_own(self, path, {key: each.state_dict() for key, each in state.items() if isinstance(each, AsyDAGP)})
 

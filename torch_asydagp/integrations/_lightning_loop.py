@@ -6,13 +6,25 @@ from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch.callbacks import ModelCheckpoint, Timer
-from lightning.pytorch.loops import _TrainingEpochLoop
-from lightning.pytorch.loops.fetchers import _DataLoaderIterDataFetcher
-from lightning.pytorch.loops.optimization import _AutomaticOptimization
 from lightning.pytorch.utilities import CombinedLoader, rank_zero_warn
 
+from ..job import signals
 from ..job.batches import set_epoch
-from ._counted import CountedSteps
+from ..job.counted import CountedSteps
+from ._counted_loop import CountedLoop
+from ._private_parts import importing_from, require
+
+with importing_from("lightning"):
+    from lightning.pytorch.loops import _TrainingEpochLoop
+    from lightning.pytorch.loops.fetchers import _DataLoaderIterDataFetcher
+    from lightning.pytorch.loops.optimization import _AutomaticOptimization
+require(_TrainingEpochLoop, "on_run_start", "advance", "_accumulated_batches_reached", "_build_kwargs")
+require(_TrainingEpochLoop, "_should_accumulate", "_should_check_val_fx", "_broadcast_sigterm_tensor")
+require(_TrainingEpochLoop, "_logger_connector", "_on_before_batch_transfer")
+require(_AutomaticOptimization, "run", "optim_progress")
+require(ModelCheckpoint, "_train_time_interval")
+require(Timer, "_duration")
+require(CombinedLoader, "_mode")
 
 _CLOCK_EVERY = 50  # Batches. Callbacks that go by the time ask rank 0 for it, which makes the ranks meet.
 
@@ -20,7 +32,6 @@ _CLOCK_EVERY = 50  # Batches. Callbacks that go by the time ask rank 0 for it, w
 class EpochLoop(_TrainingEpochLoop):
     """An existing loop is turned into one of these by `take_over`."""
 
-    _counted: CountedSteps | None
     _extra_accumulates: bool | None
     _source: "_Source | None"
     _batch: Any
@@ -28,51 +39,56 @@ class EpochLoop(_TrainingEpochLoop):
     @classmethod
     def take_over(cls, loop: Any) -> None:
         loop.__class__, loop.automatic_optimization.__class__ = cls, _Optimization
-        loop._counted = loop._source = loop._batch = loop._extra_accumulates = None
+        loop._source = loop._batch = loop._extra_accumulates = None
 
     def on_run_start(self, data_fetcher: Any) -> None:
-        super().on_run_start(data_fetcher)
         trainer = self.trainer
-        if trainer.world_size == 1 or (self._source and self._source.original is data_fetcher.combined_loader):
-            return
-        if getattr(trainer, "_val_check_time_interval", None) is not None:
-            raise ValueError("ranks would not agree on when a val_check_interval in time is up; give it in batches")
-        self._source, self._counted = _Source(data_fetcher.combined_loader), None
-        if obstacle := self._obstacle(data_fetcher):
-            rank_zero_warn(f"With {obstacle}, every rank takes the same number of steps, so a slow rank saves no time")
-        else:
-            self._counted = CountedSteps(trainer.optimizers[0], self._source, self.global_step)
+        if trainer.world_size > 1 and not (self._source and self._source.original is data_fetcher.combined_loader):
+            if getattr(trainer, "_val_check_time_interval", None) is not None:
+                raise ValueError("ranks would not agree on when a val_check_interval in time is up; give it in batches")
+            self._source, self._ranks.steps = _Source(data_fetcher.combined_loader), None
+            if obstacle := self._obstacle(data_fetcher):
+                rank_zero_warn(
+                    f"With {obstacle}, every rank takes the same number of steps, so a slow rank saves no time"
+                )
+            else:
+                self._ranks.share(self._source, self.global_step)
+        if self._ranks.steps is None:  # Or its new iterator would take a loader's kept workers from ours.
+            super().on_run_start(data_fetcher)
 
     def run(self, data_fetcher: Any) -> None:
         self._has_computed = False
         super().run(data_fetcher)
-        self._strategy.agree()
+        self._ranks.agree()
 
     def advance(self, data_fetcher: Any) -> None:
-        self._strategy.has_drifted = self._strategy.is_in_batch = True
-        try:
-            with self._clocks_stopped():
-                super().advance(data_fetcher if self._counted is None else _Fetcher(self))
-        finally:
-            self._strategy.is_in_batch = False
+        ranks = self._ranks
+        with signals.deferred(), self._clocks_stopped():  # A handler may save a checkpoint, as Slurm's requeue does.
+            ranks.begin_turn()
+            ranks.is_logging = True
+            try:
+                super().advance(data_fetcher if ranks.steps is None else _Fetcher(self))
+            finally:
+                ranks.is_logging = False
 
     def fetch(self) -> Any:
         """Catch up with the step's number, decide whether to compute it, and return its next batch."""
-        assert self._counted is not None
+        steps = self._ranks.steps
+        assert steps is not None
         optimization: Any = self.automatic_optimization
         if self._accumulated_batches_reached() or not self._has_computed:
             optimization.is_passing = False
-            while self._has_computed and self._counted.needs_extra_before(self.global_step):
-                self._take_extra_step(self._counted)
+            for _ in steps.extra_steps(self.global_step) if self._has_computed else ():
+                self._take_extra_step(steps)
             # Every rank computes once in an epoch, so that all have logged the same metrics at its end.
-            optimization.is_passing = self._has_computed and self._counted.is_done_already(self.global_step)
+            optimization.is_passing = self._has_computed and steps.is_done_already(self.global_step)
         if not optimization.is_passing:
-            self._batch, self._has_computed = self._counted.next_batch(), True
+            self._batch, self._has_computed = steps.next_batch(), True
         return self._batch
 
     @property
-    def _strategy(self) -> Any:
-        return self.trainer.strategy
+    def _ranks(self) -> CountedLoop:
+        return self.trainer.strategy.ranks  # type: ignore[attr-defined]
 
     def _take_extra_step(self, counted: CountedSteps) -> None:
         trainer, optimization = self.trainer, self.automatic_optimization
@@ -81,7 +97,7 @@ class EpochLoop(_TrainingEpochLoop):
             for index in range(trainer.accumulate_grad_batches):
                 self._extra_accumulates = index + 1 < trainer.accumulate_grad_batches
                 batch = trainer.precision_plugin.convert_input(counted.next_batch())
-                batch = self._strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
+                batch = trainer.strategy.batch_to_device(trainer.lightning_module._on_before_batch_transfer(batch))
                 trainer._logger_connector.on_batch_start(batch)
                 optimization.run(trainer.optimizers[0], index, self._build_kwargs(OrderedDict(), batch, self.batch_idx))
         finally:
@@ -102,7 +118,7 @@ class EpochLoop(_TrainingEpochLoop):
 
     def _should_check_val_fx(self, data_fetcher: Any) -> bool:
         if is_due := super()._should_check_val_fx(data_fetcher):
-            self._strategy.agree()
+            self._ranks.agree()
         return is_due
 
     def _broadcast_sigterm_tensor(self) -> None:
@@ -133,11 +149,8 @@ class _Optimization(_AutomaticOptimization):
     def run(self, *args: Any, **kwargs: Any) -> Any:
         if not self.is_passing:
             strategy: Any = self.trainer.strategy
-            strategy.is_computing = True
-            try:
+            with strategy.ranks.computing():
                 self._last_output = super().run(*args, **kwargs)
-            finally:
-                strategy.is_computing = False
         elif not self.trainer.fit_loop._should_accumulate():
             self.optim_progress.optimizer.step.increment_ready()
             self.optim_progress.optimizer.step.increment_completed()

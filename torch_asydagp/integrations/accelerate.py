@@ -6,29 +6,36 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from accelerate import Accelerator
 from accelerate.optimizer import AcceleratedOptimizer
 from accelerate.utils import OPTIMIZER_NAME
 from torch.optim import Optimizer
 
 from ._accelerator import Unsynchronised
 from ._common import load_own_file, own_path, split_options, trains, wrap
-from ._own_loop import OwnLoop, SharedLoader
+from ._loaders import SharedLoader
+from ._own_loop import OwnLoop
+from ._private_parts import require
 
 __all__ = ["AsyDAGPAccelerator"]
+
+require(Accelerator, "_optimizers", "_models", "_schedulers", "flag_tensor")
 
 
 class AsyDAGPAccelerator(Unsynchronised):
     """An `Accelerator` that takes AsyDAGP's options beside its own. `constraint` may be a list or dict by rank.
 
     A loop over a prepared loader that trains lasts for one epoch of the whole job, and quick ranks take more of
-    its batches. All ranks hold the same model when it ends. Within it, `gather`, `reduce` and
-    `wait_for_everyone` involve no other rank.
+    its batches. All ranks hold the same model when it ends. Within it, a `gather` or `reduce` of the loss waits for
+    nobody. Other collectives, and evaluation, wait as under DDP.
     """
+
+    ranks: OwnLoop
+    flag_tensor: torch.Tensor | None
 
     def __init__(self, *args: Any, **arguments: Any) -> None:
         self._options, arguments = split_options(arguments)
-        self._loop, self._is_preparing = OwnLoop(), False
-        self.ranks_are_apart = lambda: self._loop.is_running
+        self.ranks, self._is_preparing = OwnLoop(), False
         super().__init__(*args, **arguments)
         self.check_settings()
 
@@ -44,6 +51,7 @@ class AsyDAGPAccelerator(Unsynchronised):
 
     def prepare_model(self, *args: Any, **kwargs: Any) -> Any:
         model = super().prepare_model(*args, **kwargs)
+        self.ranks.models = self._models
         self._wrap_optimizers()
         return model
 
@@ -55,35 +63,56 @@ class AsyDAGPAccelerator(Unsynchronised):
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
         if isinstance(data_loader, SharedLoader):
             return data_loader
-        return SharedLoader(super().prepare_data_loader(data_loader, *args, **kwargs), self._loop)
+        return self.ranks.share(super().prepare_data_loader(data_loader, *args, **kwargs))
+
+    def prepare_scheduler(self, scheduler: Any) -> Any:
+        prepared = super().prepare_scheduler(scheduler)
+        self.ranks.schedulers.given = [each.scheduler for each in self._schedulers]
+        return prepared
 
     def skip_first_batches(self, dataloader: Any, num_batches: int = 0) -> Any:
-        """After `load_state`, a loop does what is left of the job's epoch anyway."""
-        if not isinstance(dataloader, SharedLoader):
-            return super().skip_first_batches(dataloader, num_batches)
-        return (
-            dataloader if self.num_processes > 1 else super().skip_first_batches(dataloader._source.loader, num_batches)
-        )
+        if isinstance(dataloader, SharedLoader):
+            return dataloader.skipping(num_batches)
+        return super().skip_first_batches(dataloader, num_batches)
 
     def backward(self, loss: torch.Tensor, **kwargs: Any) -> None:
         self._wrap_optimizers(without_model_too=True)
-        self._loop.note_training()
-        super().backward(loss, **kwargs)
+        super().backward(self.ranks.begin_backward(loss), **kwargs)
+
+    def set_trigger(self) -> None:
+        if members := self.ranks.members:
+            members[0].triggers.set()
+        else:
+            super().set_trigger()
 
     def check_trigger(self) -> bool:
-        """Within an epoch a trigger stays set: the rank that set it breaks, which ends the epoch on all ranks."""
-        if self.ranks_are_apart():
-            return self.flag_tensor is not None and bool(self.flag_tensor)
-        return super().check_trigger()
+        if not (members := self.ranks.members):
+            return super().check_trigger()
+        triggers = members[0].triggers
+        if (is_set := self.ranks.check_trigger()) is None:
+            self.flag_tensor = torch.tensor(int(triggers.is_set() or bool(self.flag_tensor)), device=self.device)
+            is_set = super().check_trigger()
+        if is_set:
+            triggers.clear()
+        return is_set
+
+    def wait_for_everyone(self) -> None:
+        if not self.ranks.is_saving_alone:
+            super().wait_for_everyone()
 
     def save_state(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> Any:
-        numbers_itself = self.project_configuration.automatic_checkpoint_naming
-        if numbers_itself and self.ranks_are_apart() and not self.is_main_process:
+        """Within a pass this waits for nobody, since a script may call it on rank 0 alone."""
+        numbers_itself, is_alone = self.project_configuration.automatic_checkpoint_naming, self.ranks.is_running
+        if numbers_itself and is_alone and not self.is_main_process:
             return None  # Rank 0 is at another step, and would find its next folder taken.
-        if numbers_itself and not self.ranks_are_apart():
+        if numbers_itself and not is_alone:
             number = torch.tensor([self.project_configuration.iteration * self.is_main_process], device=self.device)
             self.project_configuration.iteration = int(self.reduce(number))
-        folder = super().save_state(output_dir, *args, **kwargs)
+        self.ranks.is_saving_alone = is_alone
+        try:
+            folder = super().save_state(output_dir, *args, **kwargs)
+        finally:
+            self.ranks.is_saving_alone = False
         for index, optimizer in enumerate(self._optimizers if self.process_index else ()):
             torch.save(optimizer.state_dict(), own_path(_optimizer_file(folder, index), self.process_index))
         return folder
@@ -99,20 +128,19 @@ class AsyDAGPAccelerator(Unsynchronised):
             super().load_state(*args, **kwargs)
 
     def end_training(self) -> None:
-        for optimizer in self._loop.optimizers:
-            optimizer.finish()
+        self.ranks.end()
         super().end_training()
 
     def _wrap_optimizers(self, *, without_model_too: bool = False) -> None:
         if self._is_preparing:
             return
         for prepared in self._optimizers:
-            if any(prepared.optimizer is each for each in self._loop.optimizers):
+            if any(prepared.optimizer is each for each in self.ranks.optimizers):
                 continue
             if without_model_too or trains(prepared, self._models):
                 optimizer = wrap(prepared.optimizer, self._models, self._options)
                 AcceleratedOptimizer.__init__(prepared, optimizer, device_placement=False, scaler=self.scaler)
-                self._loop.add(optimizer)
+                self.ranks.add(optimizer)
 
 
 def _optimizer_file(folder: Any, index: int) -> Path:

@@ -3,6 +3,7 @@
 import contextlib
 import inspect
 import os
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -10,13 +11,14 @@ from lightning.fabric.strategies import Strategy as AnyFabricStrategy
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
-from torch.distributed import ReduceOp
 
-from ..optimizer import AsyDAGP
+from ..job.meetings import Collective
 from ._common import own_path, split_options, wrap
+from ._counted_loop import CountedLoop
 from ._fabric import FabricStrategy
 from ._lightning_files import load_own, save_own
 from ._lightning_loop import EpochLoop
+from ._ranks import is_world, reduced
 
 __all__ = ["AsyDAGPStrategy"]
 
@@ -28,7 +30,7 @@ class AsyDAGPStrategy(DDPStrategy):
 
     `constraint` may be a list or dict by rank. Quick ranks compute more of the gradients, and `global_step`
     follows the job's progress. Ranks meet only to validate, to save and to end an epoch, and then hold the same
-    model. What is logged with `sync_dist` for one batch is this rank's value.
+    model. What is logged with `sync_dist` for one batch comes from the ranks' latest values, with no waiting.
     """
 
     optimizers: list[Any]
@@ -38,7 +40,7 @@ class AsyDAGPStrategy(DDPStrategy):
         if unknown := self._arguments.keys() - inspect.signature(DDPStrategy).parameters.keys():
             raise TypeError(f"{min(unknown)} is not an option of AsyDAGP; there is no DDP wrapper to pass it to")
         super().__init__(**self._arguments)
-        self.has_drifted = self.is_in_batch = self.is_computing = False
+        self.ranks = CountedLoop()
 
     def __getattr__(self, name: str) -> Any:
         # The two frameworks' strategies have clashing methods. This is the first thing that only Fabric reads.
@@ -57,29 +59,36 @@ class AsyDAGPStrategy(DDPStrategy):
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
         self.optimizers = [wrap(each, [trainer.lightning_module], self._options) for each in self.optimizers]
+        self.ranks = CountedLoop()
+        for optimizer in self.optimizers:
+            self.ranks.add(optimizer)
         EpochLoop.take_over(trainer.fit_loop.epoch_loop)
 
     def agree(self) -> None:
         """Give all ranks the same model, if they have trained since they last had."""
-        if self.has_drifted:
-            self.has_drifted = False
-            for optimizer in self._ours():
-                optimizer._rank.agree()
+        self.ranks.agree()
 
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if not self.is_in_batch:
-            return super().reduce(tensor, group, reduce_op)
-        return tensor * self.world_size if reduce_op in ("sum", ReduceOp.SUM) else tensor
-
-    def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        """Callbacks ask this at the same step number on all ranks, and must all act alike."""
-        votes = super().reduce(torch.tensor(int(decision), device=self.root_device), reduce_op="sum")
-        return bool(votes == self.world_size if all else votes)
+        if is_world(group) and isinstance(tensor, Tensor):
+            if (stack := self.ranks.logged(tensor)) is not None:
+                return reduced(stack, reduce_op)
+            self.ranks.meet(Collective.REDUCE)
+        return super().reduce(tensor, group, reduce_op)
 
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        if self.is_computing and self.world_size > 1:
-            raise RuntimeError("all_gather cannot run in a training step: the ranks are not at the same one")
+        if is_world(group):
+            if self.ranks.is_computing and not sync_grads and (stack := self.ranks.logged(tensor)) is not None:
+                return stack
+            self.ranks.meet(Collective.GATHER)
         return super().all_gather(tensor, group, sync_grads)
+
+    def barrier(self, *args: Any, **kwargs: Any) -> None:
+        self.ranks.meet(Collective.BARRIER)
+        super().barrier(*args, **kwargs)
+
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        self.ranks.meet(Collective.BROADCAST)
+        return super().broadcast(obj, src)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
         self.agree()
@@ -94,6 +103,15 @@ class AsyDAGPStrategy(DDPStrategy):
         load_own(self, checkpoint_path, checkpoint.get("optimizer_states", []))
         return checkpoint
 
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        """What a callback had unfrozen is frozen again on resuming. Then only the wrapped optimizer's state fits."""
+        states = list(checkpoint["optimizer_states"])
+        for index, (optimizer, state) in enumerate(zip(self.optimizers, states, strict=False)):
+            trained = {param for group in optimizer.param_groups for param in group["params"] if param.requires_grad}
+            if "asydagp" in state and len(state["asydagp"]["shapes"]) > len(trained):
+                states[index] = {key: state[key] for key in ("state", "param_groups")}
+        super().load_optimizer_state_dict({**checkpoint, "optimizer_states": states})
+
     def remove_checkpoint(self, filepath: Any) -> None:
         super().remove_checkpoint(filepath)
         for rank in range(1, self.world_size) if self.is_global_zero else [self.global_rank]:
@@ -101,24 +119,19 @@ class AsyDAGPStrategy(DDPStrategy):
                 self.checkpoint_io.remove_checkpoint(own_path(filepath, rank))
 
     def on_train_end(self) -> None:
-        for optimizer in self._ours():
-            optimizer.finish()
+        self.ranks.end()
 
     def on_exception(self, exception: BaseException) -> None:
-        self.has_drifted = False
-        for optimizer in self._ours():
-            optimizer._rank.release(failed=True)
+        self.ranks.abort()
 
     def _of_rank_0(self, path: Any) -> str:
         """A checkpoint's name may hold a metric, which differs between the ranks."""
         if self.world_size == 1:
             return str(path)
+        self.ranks.meet(Collective.BROADCAST)
         name = bytearray(os.fsencode(path).ljust(_LONGEST_PATH, b"\0"))
         torch.distributed.broadcast(sent := torch.frombuffer(name, dtype=torch.uint8).to(self.root_device), 0)
         return os.fsdecode(bytes(sent.tolist()).rstrip(b"\0"))
-
-    def _ours(self) -> list[AsyDAGP]:
-        return [each for each in self.optimizers if isinstance(each, AsyDAGP)]
 
 
 AnyFabricStrategy.register(AsyDAGPStrategy)

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import itertools
 import math
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from torch.utils.data import DataLoader
@@ -14,25 +14,37 @@ from .progress import BATCHES, Progress
 
 
 class Cursor:
-    """One loader, gone round without end from `progress.position`. It lasts from one loop to the next."""
+    """One loader, gone round without end from `progress.position`. It lasts from one loop to the next.
 
-    def __init__(self, loader: Iterable[Any], progress: Progress, transport: Transport | None) -> None:
+    Attributes:
+        length: its batches, once they are known.
+    """
+
+    def __init__(self, loader: Iterable[Any], progress: Progress) -> None:
         if isinstance(loader, Iterator) or not (isinstance(loader, Iterable) or hasattr(loader, "__getitem__")):
             raise TypeError(
                 f"batches() goes round its loader many times, so pass a DataLoader or a list, not {loader!r}"
             )
-        self.loader, self._progress, self._transport = loader, progress, transport
+        self.loader, self._progress = loader, progress
+        self._transport: Transport | None = None  # The one that knows the length.
         self._source = _keeping_workers(loader)
         self._epoch: Iterator[Any] | None = None
-        self._length: int | None = None
+        self._ahead: list[Any] = []
+        self.length: int | None = None
         self._job_length = -1, math.inf  # With the revision that it is of.
         with contextlib.suppress(TypeError):  # Otherwise the end of the first pass tells.
             self._set_length(len(loader))  # type: ignore[arg-type]
 
+    @property
+    def taken(self) -> int:
+        return self._progress.position[1]
+
     def job_length(self) -> float:
         """Return the batches in one epoch of all the ranks' loaders, or infinity while some are not known."""
+        if self._transport is not self._progress.transport:
+            self._set_length(self.length)
         if self._transport is None:
-            return math.inf if self._length is None else self._length
+            return math.inf if self.length is None else self.length
         if self._job_length[0] != (revision := self._transport.revision):
             (told,), phases = self._transport.told("epoch_length"), self._transport.phases()
             present, known = self._transport.view.membership.present, [each - 1 for each in told if each]
@@ -48,51 +60,77 @@ class Cursor:
     def has_done(self, epochs: float) -> bool:
         return not epochs or self._progress.total(BATCHES) >= round(epochs * self.job_length(), 6)
 
-    def take(self, is_enough: Callable[[], bool]) -> list[Any]:
-        """Return the next batch in a list, or none if the loader is empty or turns out to have been enough."""
-        while self._length != 0:
+    def peek(self) -> list[Any]:
+        """Return the next batch in a list, or none if the loader is empty."""
+        while not self._ahead and self.length != 0:
             epoch, taken = self._progress.position
             if self._epoch is None:
                 set_epoch(self._source, epoch)
                 self._epoch = itertools.islice(self._source, taken, None)
-            for batch in self._epoch:
-                self._progress.position = epoch, taken + 1
-                self._progress.count(BATCHES)
-                return [batch]
-            self._epoch, self._progress.position = None, (epoch + 1, 0)
-            if self._length is None or not taken:
-                self._set_length(taken)
-                if self._progress.shards.any(is_enough()):
-                    break
-        return []
+            self._ahead = list(itertools.islice(self._epoch, 1))
+            if not self._ahead:
+                self._epoch, self._progress.position = None, (epoch + 1, 0)
+                if self.length is None or not taken:
+                    self._set_length(taken)
+        return self._ahead
 
-    def _set_length(self, length: int) -> None:
-        self._length = length
-        if self._transport is not None:
+    def take(self) -> list[Any]:
+        """Like `peek`, but move on."""
+        batch, self._ahead = self.peek(), []
+        if batch:
+            self._count()
+        return batch
+
+    def learn_length(self) -> None:
+        """Call this before judging an epoch's end, which may be that of a loader without a length."""
+        if self.length is None:
+            self.peek()
+
+    def adopt(self, rest: Iterator[Any], taken: int, *, is_resumed: bool) -> None:
+        """Count the last batch `taken` from another iterator. Go on with its `rest`, or resume at a kept place."""
+        if is_resumed and self.taken:
+            self._progress.count(BATCHES)
+        else:
+            self._epoch, self._progress.position = rest, (self._progress.position[0], taken - 1)
+            self._count()
+
+    def rewind(self) -> None:
+        """Find the place anew. A loader that keeps its workers has only one iterator, which others may have used."""
+        self._epoch, self._ahead = None, []
+
+    def settle(self) -> None:
+        """Let an iterator that has given its last batch end: a library may act on that."""
+        if self._epoch is not None and self.taken == self.length:
+            self._ahead = self._ahead or list(itertools.islice(self._epoch, 1))
+            if not self._ahead:
+                self._epoch, self._progress.position = None, (self._progress.position[0] + 1, 0)
+
+    def _count(self) -> None:
+        epoch, taken = self._progress.position
+        self._progress.position = epoch, taken + 1
+        self._progress.count(BATCHES)
+
+    def _set_length(self, length: int | None) -> None:
+        self.length, self._transport, self._job_length = length, self._progress.transport, (-1, math.inf)
+        if self._transport is not None and length is not None:
             self._transport.tell("epoch_length", length + 1)
 
 
-def serve(
-    cursor: Cursor, is_enough: Callable[[], bool], turns: Generator[int, None, None], count_steps: Callable[[], int]
-) -> Generator[Any, None, None]:
-    """Yield a batch for each of `turns`, and then those that complete an accumulation of gradients."""
-    pending = usual = 0  # The batches since the last step, and those that it took.
+class Accumulation:
+    """Tells from the turns between steps whether gradients are being added up."""
 
-    def hand_out(batch: Any) -> Iterator[Any]:
-        nonlocal pending, usual
-        before = count_steps()
-        yield batch
-        pending += 1
-        if count_steps() != before:
-            pending, usual = 0, pending
+    def __init__(self, steps: int) -> None:
+        self._steps, self._pending, self._usual = steps, 0, 0
 
-    with contextlib.closing(turns):
-        for _ in turns:
-            if not (batch := cursor.take(is_enough)):
-                break
-            yield from hand_out(batch[0])
-    while 0 < pending < usual and (batch := cursor.take(lambda: False)):
-        yield from hand_out(batch[0])
+    @property
+    def is_open(self) -> bool:
+        return 0 < self._pending < self._usual
+
+    def count(self, steps: int) -> None:
+        """Call this at the end of each turn."""
+        self._pending += 1
+        if steps != self._steps:
+            self._steps, self._pending, self._usual = steps, 0, self._pending
 
 
 def with_bar(

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 
 from ..model.layout import is_finite
 from ..model.regions import project_all
-from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..support.checks import has_shape, name_ranks
 from ..support.memory import fingerprint, in_pieces, overwrite
@@ -19,8 +19,18 @@ from ..transport import Lead, Message
 
 _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
-_REPORT = dict.fromkeys(("seconds", "rate", "idle", "distance", "gap"), float) | {"steps": int, "broken": [str]}
+_REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "lr", "distance", "gap"), float) | {"broken": [str]}
+_REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int)
 _ANSWERS = {"mean": {"counts": bool, "fingerprint": int}, "move": _REPORT}
+
+
+class Intent(IntEnum):
+    """What a rank will do after an agreement."""
+
+    GO_ON = 0
+    STAY = 1  # It has come to a point of the script from which it cannot follow the asker.
+    REGROUP = 2
+    FINISH = 3
 
 
 @dataclass(frozen=True)
@@ -61,11 +71,17 @@ class Ending:
     """
 
     def __init__(
-        self, stepper: Stepper, shared: Shared, report: Callable[[], dict[str, float]], size: int, *, counts: bool
+        self,
+        stepper: Stepper,
+        shared: tuple[list[Tensor], list[Tensor]],
+        report: Callable[[], dict[str, float]],
+        size: int,
+        *,
+        counts: bool,
     ) -> None:
         self._stepper, self._report, self._size, self._counts = stepper, report, size, counts
         self.facts: dict[int, Any] = {}
-        buffers, untrained = shared.at_end()
+        buffers, untrained = shared
         self._own = [stepper.state.x, *buffers, *untrained]
         self._core, self._fingerprint = 1 + len(buffers), fingerprint(untrained)
         self._own_pieces, self._pieces_of_x = self._cut(self._own), _pieces_of_first(self._own[: self._core])
@@ -161,6 +177,9 @@ class Ending:
         is_of_x = piece < self._pieces_of_x or (question is not None and question.facts["ask"] == "move")
         return not is_of_x or is_finite(*message.tensors[:1])
 
+    def is_last(self, verdict: Message) -> bool:
+        return all(facts["intent"] == Intent.FINISH for facts in verdict.facts["ranks"].values())
+
     def _brought(self, facts: Mapping[str, Any], tensors: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return the part of `tensors` for which a question brings values."""
         if facts["piece"]:
@@ -186,6 +205,9 @@ class Ending:
             violation=max(item["distance"] for item in facts.values()),
             tolerance=verdict.facts["tolerance"],
         )
+
+    def ranks_that(self, *intents: Intent) -> list[int]:
+        return [rank for rank, facts in self.facts.items() if facts["intent"] in intents]
 
     def conflict(self, summary: Summary) -> str:
         """Return what keeps the accepted result from meeting every constraint, or nothing."""

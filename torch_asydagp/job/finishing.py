@@ -5,22 +5,40 @@ import warnings
 from collections.abc import Mapping
 
 from ..model.stepper import Stepper
+from ..support.checks import name_ranks
 from ..transport import Message
-from .ending import Ending
+from .collectives import Collectives
+from .ending import Ending, Intent
 from .exchange import Exchange
 
 _GRACE_STEPS = 5
 _WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE = 2.0, 0.2
 
 
-def agree(exchange: Exchange, stepper: Stepper, ending: Ending, *, has_stepped: bool, for_good: bool) -> Message:
+def agree(
+    exchange: Exchange, stepper: Stepper, ending: Ending, collectives: Collectives, *, has_stepped: bool, for_good: bool
+) -> Message:
     transport = exchange.transport
+
+    def on_idle() -> None:
+        exchange.notices.report()
+        if not transport.all_have_come():
+            collectives.check_for_deadlock([transport.rank, *transport.ranks_agreeing()])
+
     transport.come_to_agree(for_good=for_good)
     if for_good and not has_stepped:
         _relay(exchange, stepper)
     elif for_good and (matching := exchange.policy.matching) is not None and matching.is_dispensable:
         _retire_unless_all_finish(exchange)
-    return transport.agree(ending, exchange.notices.report)
+    return transport.agree(ending, on_idle)
+
+
+def check_intents(ending: Ending) -> None:
+    if (changed := ending.ranks_that(Intent.REGROUP)) and (others := ending.ranks_that(Intent.STAY, Intent.FINISH)):
+        raise RuntimeError(
+            f"{name_ranks(changed)} added or unfroze parameters, but {name_ranks(others)} went on without. "
+            "Every rank must do so, between the same two loops"
+        )
 
 
 def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:
@@ -34,7 +52,7 @@ def point_out_idling(facts: Mapping[int, Mapping[str, float]]) -> None:
             f"the quicker ranks stood idle while the slowest ended its loop. opt.batches(loader, epochs) shares "
             f"the work, and would have saved about {saving:.0f} of these {seconds:.0f} s",
             RuntimeWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
 
 

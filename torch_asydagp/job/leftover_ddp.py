@@ -33,7 +33,7 @@ class LeftoverDDP:
                 "waits for the slowest rank. Remove that wrapper. If Lightning, Accelerate or the Hugging Face "
                 "Trainer made it, use their class in torch_asydagp.integrations",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
 
     def _find(self) -> str | None:

@@ -1,4 +1,4 @@
-"""When a `steps()` or `batches()` loop ends. Each rank judges from what it has been told: there is no barrier."""
+"""When a `steps()` or `batches()` loop has done its work. Each rank judges from what it has been told."""
 
 import math
 import time
@@ -31,13 +31,13 @@ class Loop:
     ) -> None:
         if n is None and seconds is None and tol is None and is_enough is None:
             raise ValueError("steps() needs at least one of n, mean, seconds and tol")
-        self._exchange, self._index = exchange, index
+        self._exchange, self.index = exchange, index
         self._n = math.inf if n is None else integer("n", n)
         self._seconds = math.inf if seconds is None else number("seconds", seconds, "[0, inf]")
         self.tol = None if tol is None else number("tol", tol, "(0, inf)")
         self._is_enough = is_enough
         self._started: float | None = None
-        self._reached = self._gives_up = False
+        self._reached = self._gives_up = self._is_over = False
         self._revision: tuple[int, View] | None = None
         self._view = self._settled_in = 0
         self._calm_from: int | None = None
@@ -63,6 +63,10 @@ class Loop:
             self._watch_for_stall(residual, round_, push)
 
     def is_over(self, steps: int) -> bool:
+        self._is_over = self._is_over or self._judge(steps)
+        return self._is_over
+
+    def _judge(self, steps: int) -> bool:
         now = time.monotonic()
         self._started = now if self._started is None else self._started
         is_due = (
@@ -79,24 +83,23 @@ class Loop:
             transport.tell("steps", steps)
         if self._revision != (revision := (transport.revision, transport.view)):
             self._revision = revision
-            if max(transport.told("loops_ended")[0]) >= self._index:
+            if max(transport.told("loops_ended")[0]) >= self.index:
                 return True
             is_due = is_due or (bool(self._reached or self._settled_in) and self._all_are_done(transport))
         if is_due:
-            transport.tell("loops_ended", self._index)
+            transport.tell("loops_ended", self.index)
         return is_due
 
     def leave(self) -> None:
         if self._exchange is not None:
             self._exchange.transport.tell("settled_in", 0)
-            self._exchange.transport.tell("loops_left", self._index)
 
     def _all_are_done(self, transport: Transport) -> bool:
         view, phases = transport.view, transport.phases()
         steps, left, settled_in = transport.told("steps", "loops_left", "settled_in")
-        here = [rank for rank in view.membership.present if phases[rank] <= Phase.TRAINING and left[rank] < self._index]
+        here = [rank for rank in view.membership.present if phases[rank] <= Phase.TRAINING and left[rank] < self.index]
         return all(steps[rank] >= self._n for rank in here) or all(
-            settled_in[rank] == view.id and left[rank] == self._index - 1 for rank in here
+            settled_in[rank] == view.id and left[rank] == self.index - 1 for rank in here
         )
 
     def _watch_for_stall(self, residual: float, round_: int, push: float | None) -> None:

@@ -9,34 +9,56 @@ STEPS, BATCHES = range(2)
 
 
 class Progress:
-    """`position` is this rank's place in its loader: the epoch, and the batches taken in it."""
+    """One rank's knowledge of it.
+
+    Attributes:
+        position: this rank's place in its loader: the epoch, and the batches taken in it.
+        turns: the batches or step numbers that loops have handed to this rank.
+        agreed: the totals when the ranks last agreed or loaded a checkpoint, which are the same on all of them.
+    """
 
     def __init__(self, transport: Transport | None, shards: ShardGroup) -> None:
-        self._transport, self.shards = transport, shards
-        self._agreed_steps = 0
+        self.transport, self.shards = transport, shards
+        self._shards_steps = self.turns = 0
         self._alone = [[0], [0]]
-        self.position = (0, 0)
+        self.position, self.agreed = (0, 0), [0, 0]
+
+    def move_to(self, transport: Transport | None) -> None:
+        if transport is not None and self.transport is not None:
+            transport.raise_tally(self.transport.tally())
+        self.transport = transport
 
     def by_rank(self, row: int) -> list[int]:
-        return (self._alone if self._transport is None else self._transport.tally())[row]
+        return (self._alone if self.transport is None else self.transport.tally())[row]
 
     def total(self, row: int) -> int:
-        return self._alone[row][0] if self._transport is None else self._transport.total(row)
+        return self._alone[row][0] if self.transport is None else self.transport.total(row)
 
     @property
     def step(self) -> int:
-        steps = self._agreed_steps if self.shards else self.total(STEPS)
-        return steps // (1 if self._transport is None else self._transport.size)
+        steps = self._shards_steps if self.shards else self.total(STEPS)
+        return steps // (1 if self.transport is None else self.transport.size)
 
     def agree(self) -> None:
         """The ranks of a shard group each hear of the job on their own, but must schedule alike."""
-        self._agreed_steps = int(self.shards.highest(self.total(STEPS))[0])
+        self._shards_steps = int(self.shards.highest(self.total(STEPS))[0])
+
+    def settle(self, counts: Mapping[int, Sequence[int]]) -> None:
+        """Take in what the ranks of an agreement have each counted."""
+        rows = [
+            [counts[rank][row] if rank in counts else known for rank, known in enumerate(self.by_rank(row))]
+            for row in (STEPS, BATCHES)
+        ]
+        self.agreed = list(map(sum, rows))
+        if self.transport is not None:
+            self.transport.raise_tally(rows)
+        self.agree()
 
     def count(self, row: int) -> None:
-        if self._transport is None:
+        if self.transport is None:
             self._alone[row][0] += 1
         else:
-            self._transport.count(row)
+            self.transport.count(row)
 
     def raise_to(self, step: int) -> None:
         """Account for steps that were taken without AsyDAGP, at a batch each."""
@@ -56,8 +78,9 @@ class Progress:
         steps, batches, size = list(saved["steps"]), list(saved["batches"]), len(self.by_rank(STEPS))
         if len(steps) != size:  # The job's step stays, and so do the epochs' worth of batches.
             steps, batches = [sum(steps) // len(steps)] * size, [sum(batches) // size] * size
-        if self._transport is None:
+        if self.transport is None:
             self._alone = [steps, batches]
         else:
-            self._transport.raise_tally([steps, batches])
+            self.transport.raise_tally([steps, batches])
+        self.agreed = [max(before, sum(row)) for before, row in zip(self.agreed, (steps, batches), strict=True)]
         self.position = (saved["position"][0], saved["position"][1])

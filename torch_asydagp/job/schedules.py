@@ -16,6 +16,10 @@ class _Followed(NamedTuple):
     scheduler: Any
     step: Any  # Its class's own.
     rate: float  # Its steps for each of the job's.
+    offset: float  # Where it would have stood at the job's step 0.
+
+    def job_step(self) -> float:
+        return (position(self.scheduler) - self.offset) / self.rate
 
 
 class Schedules:
@@ -24,7 +28,7 @@ class Schedules:
         self._ended: set[int] = set()
         self.must_restore_lrs = False
 
-    def add(self, scheduler: Any, optimizer: Optimizer, rate: float = 1) -> None:
+    def add(self, scheduler: Any, optimizer: Optimizer, rate: float = 1, offset: float = 0) -> None:
         if isinstance(scheduler, lr_scheduler.ReduceLROnPlateau):
             raise TypeError("ReduceLROnPlateau follows a metric, not steps: call its step() yourself")
         if not isinstance(scheduler, lr_scheduler.LRScheduler):
@@ -38,13 +42,17 @@ class Schedules:
         # A `scheduler.step()` left in the loop would run ahead. An attribute on the object would end up in
         # its state_dict, so it gets a subclass instead.
         members = {"step": lambda self, *_, **__: None, "_own_step": step, "__module__": kind.__module__}
-        members["__reduce_ex__"] = lambda self, _: (copy.copy, (_unfollowed(self),))
+        members["__reduce_ex__"] = lambda self, _: (copy.copy, (_unfollowed(self, plain(self.optimizer)),))
         scheduler.__class__ = type(kind.__name__, (kind,), members)
-        self._followed.append(_Followed(scheduler, step, rate))
+        self._followed.append(_Followed(scheduler, step, rate, offset))
         self.must_restore_lrs = True
 
     def follows(self, scheduler: Any) -> bool:
         return any(scheduler is each.scheduler for each in self._followed)
+
+    def scripts_lr(self, groups: Sequence[dict[str, Any]]) -> float:
+        """Return the first group's lr, or -1 if it follows the job."""
+        return float(groups[0]["lr"]) if not self._followed else -1.0
 
     def point_out_unfollowed(self, groups: Sequence[dict[str, Any]], progress: int) -> None:
         """For a rank that has rejoined. Only the user knows whether a scheduler counts steps or epochs."""
@@ -58,16 +66,18 @@ class Schedules:
 
     def furthest(self) -> int:
         """Return the job's step that the schedulers have come to."""
-        return max((int(position(each.scheduler) / each.rate) for each in self._followed), default=0)
+        return max((int(each.job_step()) for each in self._followed), default=0)
 
     def advance_to(self, progress: int) -> None:
         if self.must_restore_lrs and self._followed:
             # Most schedulers scale the lr that they find, which a checkpoint of another step may have changed.
-            for scheduler, _, _ in self._followed:
+            for scheduler, *_ in self._followed:
                 _set_lrs(scheduler, scheduler.get_last_lr())
             self.must_restore_lrs = False
-        while behind := [each for each in self._followed if self._is_behind(each.scheduler, each.rate * progress)]:
-            scheduler, step, _ = min(behind, key=lambda each: position(each.scheduler) / each.rate)
+        while behind := [
+            each for each in self._followed if self._is_behind(each.scheduler, each.offset + each.rate * progress)
+        ]:
+            scheduler, step, *_ = min(behind, key=_Followed.job_step)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
                 step(scheduler)
@@ -80,13 +90,13 @@ class Schedules:
         return position(scheduler) + 1 <= min(goal + 1e-9, _end(scheduler)) and id(scheduler) not in self._ended
 
 
-def _unfollowed(scheduler: Any) -> Any:
+def _unfollowed(scheduler: Any, optimizer: Optimizer) -> Any:
     """Return a twin that can be pickled: of the user's own class, and on an optimizer without links."""
     kind = type(scheduler)
     twin: Any = object.__new__(kind.__mro__[1] if "_own_step" in vars(kind) else kind)
-    vars(twin).update(vars(scheduler), optimizer=plain(scheduler.optimizer))
+    vars(twin).update(vars(scheduler), optimizer=optimizer)
     if hasattr(twin, "_schedulers"):
-        twin._schedulers = [_unfollowed(part) for part in twin._schedulers]
+        twin._schedulers = [_unfollowed(part, optimizer) for part in twin._schedulers]
     return twin
 
 
@@ -114,7 +124,7 @@ def _end(scheduler: Any) -> float:
 
 
 def _set_lrs(scheduler: Any, lrs: list[Any]) -> None:
-    for group, lr in zip(scheduler.optimizer.param_groups, lrs, strict=True):
+    for group, lr in zip(scheduler.optimizer.param_groups, lrs, strict=False):  # A group may have been added since.
         if isinstance(group["lr"], Tensor):
             group["lr"].fill_(float(lr))
         else:

@@ -78,6 +78,10 @@ if hasattr(os, "register_at_fork"):  # A child's signals are not this rank's.
     os.register_at_fork(after_in_child=_handler.uninstall)
 
 
+def is_ours(handler: object) -> bool:
+    return handler is _handler
+
+
 def watch(leave: Callable[[], None]) -> None:
     """Call `leave` on SIGTERM, until `forget`. It may interrupt anything that the main thread does."""
     _handler.leavers.append(leave)

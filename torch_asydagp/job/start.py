@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
+from typing import NamedTuple
 
 import torch.distributed as dist
 
@@ -109,7 +110,7 @@ def open_meeting(group: dist.ProcessGroup | VirtualMeeting | None) -> Meeting | 
                 f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank trains "
                 "alone. Call torch.distributed.init_process_group() before making AsyDAGP",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return None
     group = dist.group.WORLD if group is None else group
@@ -118,15 +119,26 @@ def open_meeting(group: dist.ProcessGroup | VirtualMeeting | None) -> Meeting | 
     return Meeting(group, restarts_together=launched.restarts_together()) if group.size() > 1 else None
 
 
+class Links(NamedTuple):
+    """In a world of one there is no exchange."""
+
+    exchange: Exchange | None
+    topology: Topology
+    gains: Gains
+    rejoined: bool
+
+
 def connect(
-    meeting: Meeting | VirtualMeeting,
+    meeting: Meeting | VirtualMeeting | None,
     options: Options,
     topology: Topology,
     gains: Gains,
     stepper: Stepper,
     shared: Shared,
-) -> tuple[Exchange, Topology, bool]:
-    """Compare settings, link up and share the model. Also return the graph, and whether this rank rejoined."""
+) -> Links:
+    """Compare settings, link up and share the model."""
+    if meeting is None:
+        return Links(None, topology, gains, False)
     layout, others = stepper.layout, shared.at_start()
     settings = options.shared(topology.size, layout)
     settings.update({name: describe(tensor) for name, tensor in others.items()})
@@ -159,4 +171,4 @@ def connect(
         if isinstance(error, RuntimeError | ValueError) and not meeting.is_running:
             meeting.fail(error)
         raise
-    return exchange, topology, rejoined
+    return Links(exchange, topology, gains, rejoined)

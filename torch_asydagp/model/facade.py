@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,10 +18,6 @@ from .wrapped import check_wrappable
 # torch wraps this in a guard that imports its whole compiler, which takes seconds on every rank.
 _add_param_group = inspect.unwrap(Optimizer.add_param_group)
 _WRAPPED_ONLY_OPTIONS = {"weight_decay", "momentum", "nesterov", "dampening", "betas", "maximize"}
-_FIXED_SIZE = (
-    "the ranks agreed on the size of their messages at the start, and are never at the same step. "
-    "Call finish() and make a new AsyDAGP on every rank"
-)
 
 
 class Facade(Optimizer):
@@ -32,17 +28,13 @@ class Facade(Optimizer):
             raise TypeError("pass model.parameters() or an optimizer, not the model")
         self._inner: Optimizer | None = None
         self._holder: Any = SimpleNamespace()
-        self._is_fixed = False
+        self._is_made = False
         parts = [source] if isinstance(source, Optimizer) else source if isinstance(source, list | tuple) else []
         if not any(isinstance(part, Optimizer) for part in parts):
             super().__init__(source, {"lr": lr})
             for group in self.param_groups:
-                if group["lr"] is None:
-                    raise ValueError("lr is required, unless an optimizer is wrapped or every group has its own")
-                number("lr", group["lr"], "[0, inf)")
-                if unused := sorted(key for key in _WRAPPED_ONLY_OPTIONS if group.get(key)):
-                    raise ValueError(f"{unused[0]} needs an optimizer to wrap: AsyDAGP(torch.optim.SGD(groups, lr))")
-            self._is_fixed = True
+                _check_own_group(group)
+            self._is_made = True
             return
         if lr is not None:
             raise ValueError("a wrapped optimizer brings its own lr; do not pass one to AsyDAGP too")
@@ -55,7 +47,7 @@ class Facade(Optimizer):
             inner = parts[0] if len(parts) == 1 else Together(parts)
             super().__init__([{"params": group["params"]} for group in inner.param_groups], {})
         self._holder = self._inner = inner
-        self._is_fixed = True
+        self._is_made = True
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -81,9 +73,12 @@ class Facade(Optimizer):
 
     @param_groups.setter
     def param_groups(self, groups: list[dict[str, Any]]) -> None:
-        if self._is_fixed and _members(groups) != _members(self.param_groups):
-            raise RuntimeError(f"the new groups must hold the same parameters: {_FIXED_SIZE}")
+        before = self.param_groups if self._is_made else groups
+        if is_change := _members(groups) != _members(before):
+            self._require_one_optimizer()
         self._holder.param_groups = groups
+        if is_change:
+            self._regroup(undo=lambda: setattr(self._holder, "param_groups", before))
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         for group in self.param_groups:
@@ -94,9 +89,27 @@ class Facade(Optimizer):
                     param.grad.detach_().zero_()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if self._is_fixed:
-            raise RuntimeError(f"AsyDAGP cannot add a parameter group: {_FIXED_SIZE}")
-        _add_param_group(self, param_group)
+        """Every rank must call this, between loops. It waits for them, and gives all the same model."""
+        self._require_one_optimizer()
+        if self._inner is not None:
+            self._inner.add_param_group(param_group)
+        elif self._is_made:
+            _check_own_group({**self.defaults, **param_group})
+            _add_param_group(self, param_group)
+        else:
+            return _add_param_group(self, param_group)
+        return self._regroup(undo=self.param_groups.pop)
+
+    def _regroup(self, undo: Callable[[], Any]) -> None:
+        """Train the parameters that the groups now hold, or `undo` that change and raise."""
+        raise NotImplementedError
+
+    def _require_one_optimizer(self) -> None:
+        if isinstance(self._inner, Together):
+            raise RuntimeError(
+                "AsyDAGP cannot tell which of its optimizers a new parameter is for. "
+                "Give it to one of them from the start, frozen, and unfreeze it later"
+            )
 
     def __getattr__(self, name: str) -> Any:
         # Private names stay hidden: torch reads some of them to learn what `step` can do.
@@ -136,6 +149,14 @@ def plain(optimizer: Optimizer) -> Optimizer:
     for own, group in zip(twin.param_groups, optimizer.param_groups, strict=True):
         own.update({key: value for key, value in group.items() if key != "constraint"})
     return twin
+
+
+def _check_own_group(group: dict[str, Any]) -> None:
+    if group["lr"] is None:
+        raise ValueError("lr is required, unless an optimizer is wrapped or every group has its own")
+    number("lr", group["lr"], "[0, inf)")
+    if unused := sorted(key for key in _WRAPPED_ONLY_OPTIONS if group.get(key)):
+        raise ValueError(f"{unused[0]} needs an optimizer to wrap: AsyDAGP(torch.optim.SGD(groups, lr))")
 
 
 def _members(groups: Iterable[dict[str, Any]]) -> list[list[int]]:

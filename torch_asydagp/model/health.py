@@ -14,12 +14,6 @@ DIVERGENCE_ADVICE = (
 
 def dense_gradients(layout: Layout) -> list[Tensor]:
     """Return this rank's part of each gradient, unless there is one that the messages cannot carry."""
-    for name, param in layout.frozen:
-        if param.requires_grad and param.grad is not None:
-            raise RuntimeError(
-                f"{name} was frozen when the optimizer was made, so the messages have no room for it. "
-                "Call finish() and make a new AsyDAGP on every rank"
-            )
     gradients = [(entry.name, gradient) for entry in layout.entries if (gradient := entry.param.grad) is not None]
     for name, gradient in gradients:
         if gradient.layout != torch.strided:

@@ -31,6 +31,13 @@ class Shared:
             raise ValueError("none of the optimizer's parameters is in this model")
         self._described = {name: describe(tensor) for part in self._lasting() for name, tensor in part.items()}
 
+    @property
+    def has_sync_batch_norm(self) -> bool:
+        return any(isinstance(each, nn.SyncBatchNorm) for model in self._models for each in model.modules())
+
+    def with_groups(self, groups: Sequence[dict[str, Any]]) -> "Shared":
+        return Shared(self._models, self._buffers, groups)
+
     def reshard(self) -> None:
         for model in self._models:
             reshard(model)
@@ -39,9 +46,12 @@ class Shared:
         """Return all that is not in the optimizer, by name."""
         return {name: tensor for name, tensor in self._everything() if tensor not in self._optimized}
 
-    def at_end(self) -> tuple[list[Tensor], list[Tensor]]:
+    def at_end(self, *, may_have_grown: bool = False) -> tuple[list[Tensor], list[Tensor]]:
         """Return the buffers, and the untrained parameters. A module may have replaced them since the start."""
-        buffers, params = self._lasting()
+        buffers, params = (
+            {name: tensor for name, tensor in part.items() if name in self._described or not may_have_grown}
+            for part in self._lasting()
+        )
         now = {name: describe(tensor) for name, tensor in (buffers | params).items()}
         for name in self._described | now:
             if (before := self._described.get(name, "none")) != now.get(name, "none"):

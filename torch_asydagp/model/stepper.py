@@ -156,10 +156,23 @@ class Stepper:
         for entry in self.layout.entries:
             absorb(entry.view(self.state.x), entry.values)
 
+    def take_over(self, earlier: "Stepper") -> None:
+        """Go on from one that had other parameters, and whose x is at them. The trackers start afresh."""
+        known = {entry.param: entry for entry in earlier.layout.entries}
+        for entry in self.layout.entries:
+            if entry.param in known:
+                entry.view(self.state.x).copy_(known[entry.param].view(earlier.state.x))
+        self.gather()
+        kept = earlier.peak_lrs[: len(self.peak_lrs)]
+        self.set_peak_lrs([*kept, *self.peak_lrs[len(kept) :]])
+        if self.matching is not None and earlier.matching is not None:  # Only the first gradients can tell.
+            self.matching.heterogeneity.terms = earlier.matching.heterogeneity.terms
+
     def scatter(self, x: Tensor | None = None) -> None:
+        """Autograd is not told: ranks may agree between a forward pass and its backward pass, which would raise."""
         self._offset = None
         for entry in self.layout.entries:
-            entry.values.copy_(entry.view(self.state.x if x is None else x))
+            entry.values.data.copy_(entry.view(self.state.x if x is None else x))
 
     def projection_distance(self) -> float:
         """How far the projection moved the last step."""
@@ -191,7 +204,7 @@ class Stepper:
     def _read_rates(self, groups: Groups) -> list[float]:
         """Return each group's lr, and keep the reference step mu at the peak of its schedule."""
         if len(groups) != len(self.peak_lrs):
-            raise RuntimeError("parameter groups cannot be added or removed once AsyDAGP has been made")
+            raise RuntimeError("add a parameter group with add_param_group() of the AsyDAGP, and remove none")
         rates, peaks = [], []
         for group, peak in zip(groups, self.peak_lrs, strict=True):
             lr = group["lr"]

@@ -66,6 +66,9 @@ class Wrapped:
                 elif param.requires_grad and place not in self.unused:
                     # Fused kernels assume that a gradient has its parameter's strides.
                     param.grad = fed if param.is_contiguous() else torch.empty_like(param).copy_(fed)
+            for part in parts_of(self.inner):
+                if isinstance(part, optim.SGD) and part.state:
+                    _start_late_momenta(part)
             self.inner.step()
 
     def make_state(self) -> None:
@@ -138,6 +141,14 @@ class Wrapped:
                 param.grad, param.grad_dtype = None, dtype
             for param, gradient in zip(self._params, gradients, strict=True):
                 param.grad = gradient
+
+
+def _start_late_momenta(sgd: optim.SGD) -> None:
+    """Fused SGD fails on a parameter whose first gradient comes after the others'."""
+    for group in sgd.param_groups:
+        for param in group["params"] if group.get("fused") and group["momentum"] else ():
+            if param.grad is not None and sgd.state[param].get("momentum_buffer") is None:
+                sgd.state[param]["momentum_buffer"] = torch.zeros_like(param)
 
 
 def _has_decoupled_decay(group: dict[str, Any], traits: Traits) -> bool:

@@ -27,7 +27,7 @@ def zeros(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 def overwrite(tensor: Tensor, values: Tensor) -> None:
     """Copy only what differs: a constant buffer may be an expanded view, which refuses any write."""
     if not torch.equal(tensor, values.to(tensor.device)):
-        tensor.detach().copy_(values)
+        tensor.data.copy_(values)  # A backward pass may be pending on it.
 
 
 def in_pieces(tensors: Sequence[Tensor]) -> list[list[Tensor]]:

@@ -55,6 +55,9 @@ class Party(Protocol):
     def is_sound(self, message: Message, question: Message | None) -> bool:
         """Return whether the values in a well-formed message will do."""
 
+    def is_last(self, verdict: Message) -> bool:
+        """Return whether the job ends with this verdict."""
+
 
 def agree_in_one_process(parties: Mapping[int, Party]) -> Message:
     """Return the verdict that these ranks would reach over links."""
@@ -92,7 +95,7 @@ class Agreement:
             if self._verdict is None:
                 self._work()  # Outside the lock, so that a slow answer does not stop the heartbeats.
         self._mesh.announce("agreed", self._number)
-        if self._mesh.roster.phase[self._mesh.rank] == Phase.FINISHING:
+        if self._party.is_last(self._verdict[0]):
             self._mesh.announce("phase", Phase.DONE)
         self._spread()
         with self._mesh.lock:

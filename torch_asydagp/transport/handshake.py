@@ -47,9 +47,9 @@ class Meeting:
         self.board = Board(self.rank, _meetings[key])
         self.incarnation = self.store.add(self.board.key("starts", self.rank), 1)
         self.founders, self.needed, self.is_running = set(range(self.size)), self.size, False
-        self._others, self._global_ranks = self.founders - {self.rank}, []
+        self._others, self.global_ranks = self.founders - {self.rank}, list[int]()
         with contextlib.suppress(KeyError):  # A group that was made by hand has none.
-            self._global_ranks = dist.get_process_group_ranks(group)
+            self.global_ranks = dist.get_process_group_ranks(group)
         self._started, self._stuck_since, self._has_warned = time.monotonic(), 0.0, False
 
     def compare(self, settings: dict[str, str], proposal: list[float], needed: int) -> list[float]:
@@ -187,7 +187,7 @@ class Meeting:
     def _outcomes(self, ranks: set[int]) -> dict[int, str]:
         """Return those of these ranks that their launcher will not start again."""
         store = root_of(self.store)
-        keys = {rank: outcome_key(self._global_ranks[rank]) for rank in ranks if self._global_ranks}
+        keys = {rank: outcome_key(self.global_ranks[rank]) for rank in ranks if self.global_ranks}
         found = {rank: store.get(key).decode(errors="replace") for rank, key in keys.items() if store.check([key])}
         return {rank: outcome for rank, outcome in found.items() if outcome != "running"}
 

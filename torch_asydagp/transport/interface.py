@@ -70,6 +70,16 @@ class Transport:
         with self._mesh.lock:
             return all_have_come(self._mesh)
 
+    def ranks_agreeing(self) -> list[int]:
+        """Return the live ranks that have come to an agreement whose verdict this one lacks."""
+        with self._mesh.lock:
+            rows = self._mesh.roster.rows
+            return sorted(
+                self.view.membership.active.intersection(
+                    (rows["agreeing"] > rows["agreed"].max()).nonzero()[0].tolist()
+                )
+            )
+
     def agree(self, party: Party, on_idle: Callable[[], None]) -> Message:
         """Once all live ranks have come, let one of them lead, and return its verdict."""
         return Agreement(self._mesh, party).run(on_idle)
@@ -181,6 +191,10 @@ class Transport:
         """Return every rank's last known value on each topic, all as of one moment."""
         with self._mesh.lock:
             return [self._mesh.roster.rows[topic].tolist() for topic in topics]
+
+    def watch(self, look: Callable[[], None]) -> None:
+        """Have `look` called often on another thread. It may tell what this one is too busy to."""
+        self._mesh.watcher = look
 
     def post_value(self, name: str, value: float) -> None:
         """Let every rank know this one's latest value, within a second or so. Unlike `tell`, it suits every step."""

@@ -41,6 +41,7 @@ class Mesh:
 
     Attributes:
         complaints: by peer, what was wrong with the last thing from it that cost it its link.
+        watcher: the service thread calls it some 16 times a second.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class Mesh:
         self.lane.follow()
         self.sender = Sender(format_, self.lane, faults)
         self.complaints: dict[int, str] = {}
+        self.watcher: Callable[[], None] | None = None
         self.dialer = Dialer(meeting.store, meeting.board)
         self._full, self._faults, self._upkeep = graph, faults, Upkeep(graph, self.roster)
         label_bytes = _LABEL_BYTES_A_RANK * (meeting.size + 1)
@@ -157,6 +159,7 @@ class Mesh:
             threading.Thread(target=self.close, args=(phase,), daemon=False).start()
             return
         self._thread.join()
+        self.watcher = None
         missing = sorted(self._full.nodes - self.view.membership.present)
         try:
             self.dialer.want(frozenset())
@@ -219,6 +222,8 @@ class Mesh:
                         # Time for which this process was frozen says nothing about its peers.
                         self._tend(min(now - tended_at, beat))
                         tended_at = now
+                        if self.watcher is not None:
+                            self.watcher()
                     is_eager = self.sender.is_busy() or any(link.is_busy() for link in self.links.values())
                 nap = _SHORTEST_NAP if not nap else min(2 * nap, _EAGER_NAP if is_eager else self._longest_nap())
         except BaseException as error:

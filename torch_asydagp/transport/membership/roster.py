@@ -19,7 +19,24 @@ _TOLD_GROWTH = 1.25  # Telling every step would flood the job with rows.
 _NEWCOMER_STEPS = 20
 _VERDICT, _REVISION, _INCARNATION = 7, 8, 1 << 42
 
-Topic = Literal["steps", "loops_left", "loops_ended", "settled_in", "epoch_length"]
+Topic = Literal[
+    "steps",
+    "turns",
+    "epoch_length",
+    "loops_begun",
+    "loops_ended",
+    "loops_left",
+    "paused_in",
+    "settled_in",
+    "broke_at",
+    "looks_in",
+    "collectives",
+    "blocked",
+    "blocked_with",
+    "met",
+    "collective",
+    "triggers",
+]
 _COUNTERS = (
     "rank",
     "version",
