@@ -1,6 +1,7 @@
 """Each framework's own DDP against its AsyDAGP class, on the language model, with one rank of four 5 times slower."""
 
 import argparse
+import functools
 import os
 import statistics
 import subprocess
@@ -44,7 +45,8 @@ def lightning(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) 
 
     class Module(L.LightningModule):
         def training_step(self, batch: Tensor, _: int) -> Tensor:
-            return self.padded(batch)["loss"]
+            self.log("loss", loss := self.padded(batch)["loss"], sync_dist=True)
+            return loss
 
         def configure_optimizers(self) -> Any:
             adamw, schedule = model.optimizer(steps)
@@ -67,13 +69,14 @@ def fabric(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> 
     _own_loop(library, *library.setup(model, adamw), schedule, library.setup_dataloaders(_loader(rows)))
 
 
-def accelerate(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
+def accelerate(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str, *, counts: bool = False) -> None:
     from accelerate import Accelerator
 
     from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 
     library = (AsyDAGPAccelerator if ours else Accelerator)(cpu=True)
-    _own_loop(library, *library.prepare(model, *model.optimizer(WORLD * steps), _loader(rows)))
+    loader = _loader(torch.cat([rows] * 2) if counts else rows)
+    _own_loop(library, *library.prepare(model, *model.optimizer(WORLD * steps), loader), steps if counts else None)
 
 
 def trainer(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
@@ -90,6 +93,7 @@ def trainer(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) ->
 
 
 FRAMEWORKS = {each.__name__: each for each in (lightning, fabric, accelerate, trainer)}
+FRAMEWORKS["accelerate-counted"] = functools.partial(accelerate, counts=True)
 
 
 def main(args: argparse.Namespace) -> None:
@@ -118,12 +122,19 @@ def _loader(rows: Tensor) -> DataLoader:
     return DataLoader(rows, transformer.BATCH_SIZE, shuffle=True)
 
 
-def _own_loop(library: Any, model: nn.Module, optimizer: Any, schedule: Any, loader: Any) -> None:
-    for batch in loader:
-        library.backward(model(batch)["loss"])
+def _own_loop(
+    library: Any, model: nn.Module, optimizer: Any, schedule: Any, loader: Any, limit: int | None = None
+) -> None:
+    """It gathers the loss at every step, as for a log, and may `break` at a count of steps."""
+    gather = getattr(library, "gather", None) or library.all_gather
+    for step, batch in enumerate(loader, 1):
+        library.backward(loss := model(batch)["loss"])
+        gather(loss.detach()).mean().item()
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
+        if step == limit:
+            break
 
 
 def _computing_time(model: nn.Module) -> float:
