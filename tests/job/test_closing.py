@@ -93,12 +93,16 @@ def test_one_warning_names_the_line_that_waits_and_its_cost():
 
 @pytest.mark.processes
 def test_a_collective_that_the_others_never_make_raises():
-    def train(rank, is_in_loop):
+    def train(rank, where):
         x, opt = make()
         try:
-            for _ in opt.steps(mean=5):
+            if where == "after a step":
                 step(x, opt, rank)
-                if rank == 0 and is_in_loop:
+            for turn, _ in enumerate(opt.steps(mean=5) if where == "in a loop" else ()):
+                if not turn:
+                    dist.barrier()  # Both are now in the loop.
+                step(x, opt, rank)
+                if rank == 0:
                     dist.barrier()
             if rank == 0:
                 dist.barrier()
@@ -107,8 +111,9 @@ def test_a_collective_that_the_others_never_make_raises():
             dist.destroy_process_group()  # As its exit would.
             raise
 
-    with Job(2, train, True) as inside, Job(2, train, False) as after:
-        for job, cause in ((inside, "has not come to it in"), (after, "collective on rank 0 waits for rank 1")):
+    with Job(2, train, "in a loop") as inside, Job(2, train, "after a step") as after, Job(2, train, "") as before:
+        waits = "collective on rank 0 waits for rank 1"
+        for job, cause in ((inside, "has not come to it in"), (after, waits), (before, waits)):
             zero, one = job.results(allow_failures=True)
             assert issubclass(zero.kind, RuntimeError) and cause in one.message
 

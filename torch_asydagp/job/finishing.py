@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from ..model.stepper import Stepper
 from ..support.checks import name_ranks
@@ -27,7 +27,7 @@ def agree(
 
     transport.come_to_agree(for_good=for_good)
     if for_good and not has_stepped:
-        _relay(exchange, stepper)
+        _relay(exchange, stepper, on_idle)
     elif for_good and (matching := exchange.policy.matching) is not None and matching.is_dispensable:
         _retire_unless_all_finish(exchange)
     return transport.agree(ending, on_idle)
@@ -69,10 +69,15 @@ def _retire_unless_all_finish(exchange: Exchange) -> None:
         exchange.transport.retire()
 
 
-def _relay(exchange: Exchange, stepper: Stepper) -> None:
+def _relay(exchange: Exchange, stepper: Stepper, on_idle: Callable[[], None]) -> None:
     """A rank that stops holds the model where it left it. One that never began must not."""
+
+    def is_due() -> bool:
+        on_idle()
+        return exchange.transport.all_have_come() or exchange.has_news()
+
     while True:
-        exchange.transport.wait_until(lambda: _all_are_finishing(exchange) or exchange.has_news())
+        exchange.transport.wait_until(is_due)
         exchange.follow()
         if _all_are_finishing(exchange):
             return
