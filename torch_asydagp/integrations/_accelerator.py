@@ -14,7 +14,7 @@ _UNSUPPORTED = (DistributedType.DEEPSPEED, DistributedType.FSDP, DistributedType
 
 
 class Unsynchronised(Accelerator):
-    ranks: Ranks
+    _ranks: Ranks
 
     def check_settings(self) -> None:
         if self.distributed_type in _UNSUPPORTED:
@@ -31,7 +31,7 @@ class Unsynchronised(Accelerator):
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
         loader = super().prepare_data_loader(data_loader, *args, **kwargs)
         if getattr(loader, "rng_types", None):  # Once, and not at each pass: ranks begin theirs at different times.
-            self.ranks.meet(Collective.BROADCAST)
+            self._ranks.meet(Collective.BROADCAST)
             synchronize_rng_states(loader.rng_types, loader.synchronized_generator)
             loader.rng_types = None
         return loader
@@ -39,32 +39,32 @@ class Unsynchronised(Accelerator):
     def gather(self, tensor: Any) -> Any:
         if (stacks := self._logged(tensor)) is not None:
             return recursively_apply(Tensor.flatten, stacks)
-        self.ranks.meet(Collective.GATHER)
+        self._ranks.meet(Collective.GATHER)
         return super().gather(tensor)
 
     def gather_for_metrics(self, input_data: Any, use_gather_object: bool = False) -> Any:
         if not use_gather_object and (stacks := self._logged(input_data)) is not None:
             return recursively_apply(Tensor.flatten, stacks)
         if use_gather_object or not all(isinstance(each, Tensor) for each in tree_flatten(input_data)[0]):
-            self.ranks.meet(Collective.GATHER)  # Objects do not go through `gather`.
+            self._ranks.meet(Collective.GATHER)  # Objects do not go through `gather`.
         return super().gather_for_metrics(input_data, use_gather_object)
 
     def reduce(self, tensor: Any, reduction: str = "sum", scale: float = 1.0) -> Any:
         if (stacks := self._logged(tensor)) is not None:
             return recursively_apply(lambda stack: reduced(stack, reduction), stacks)
-        self.ranks.meet(Collective.REDUCE)
+        self._ranks.meet(Collective.REDUCE)
         return super().reduce(tensor, reduction, scale)
 
     def pad_across_processes(self, tensor: Any, *args: Any, **kwargs: Any) -> Any:
-        self.ranks.meet(Collective.GATHER)
+        self._ranks.meet(Collective.GATHER)
         return super().pad_across_processes(tensor, *args, **kwargs)
 
     def wait_for_everyone(self) -> None:
-        self.ranks.agree()
-        self.ranks.meet(Collective.BARRIER)
+        self._ranks.agree()
+        self._ranks.meet(Collective.BARRIER)
         super().wait_for_everyone()
 
     def _logged(self, data: Any) -> Any:
         leaves, form = tree_flatten(data)
-        stacks = [self.ranks.logged(each) for each in leaves]
+        stacks = [self._ranks.logged(each) for each in leaves]
         return tree_unflatten(stacks, form) if stacks and all(each is not None for each in stacks) else None

@@ -88,7 +88,7 @@ class EpochLoop(_TrainingEpochLoop):
 
     @property
     def _ranks(self) -> CountedLoop:
-        return self.trainer.strategy.ranks  # type: ignore[attr-defined]
+        return self.trainer.strategy._ranks  # type: ignore[attr-defined]
 
     def _take_extra_step(self, counted: CountedSteps) -> None:
         trainer, optimization = self.trainer, self.automatic_optimization
@@ -149,7 +149,7 @@ class _Optimization(_AutomaticOptimization):
     def run(self, *args: Any, **kwargs: Any) -> Any:
         if not self.is_passing:
             strategy: Any = self.trainer.strategy
-            with strategy.ranks.computing():
+            with strategy._ranks.computing():
                 self._last_output = super().run(*args, **kwargs)
         elif not self.trainer.fit_loop._should_accumulate():
             self.optim_progress.optimizer.step.increment_ready()

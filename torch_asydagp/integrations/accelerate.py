@@ -30,12 +30,12 @@ class AsyDAGPAccelerator(Unsynchronised):
     nobody. Other collectives, and evaluation, wait as under DDP.
     """
 
-    ranks: OwnLoop
+    _ranks: OwnLoop
     flag_tensor: torch.Tensor | None
 
     def __init__(self, *args: Any, **arguments: Any) -> None:
         self._options, arguments = split_options(arguments)
-        self.ranks, self._is_preparing = OwnLoop(), False
+        self._ranks, self._is_preparing = OwnLoop(), False
         super().__init__(*args, **arguments)
         self.check_settings()
 
@@ -51,7 +51,7 @@ class AsyDAGPAccelerator(Unsynchronised):
 
     def prepare_model(self, *args: Any, **kwargs: Any) -> Any:
         model = super().prepare_model(*args, **kwargs)
-        self.ranks.models = self._models
+        self._ranks.models = self._models
         self._wrap_optimizers()
         return model
 
@@ -63,11 +63,11 @@ class AsyDAGPAccelerator(Unsynchronised):
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
         if isinstance(data_loader, SharedLoader):
             return data_loader
-        return self.ranks.share(super().prepare_data_loader(data_loader, *args, **kwargs))
+        return self._ranks.share(super().prepare_data_loader(data_loader, *args, **kwargs))
 
     def prepare_scheduler(self, scheduler: Any) -> Any:
         prepared = super().prepare_scheduler(scheduler)
-        self.ranks.schedulers.given = [each.scheduler for each in self._schedulers]
+        self._ranks.schedulers.given = [each.scheduler for each in self._schedulers]
         return prepared
 
     def skip_first_batches(self, dataloader: Any, num_batches: int = 0) -> Any:
@@ -77,19 +77,19 @@ class AsyDAGPAccelerator(Unsynchronised):
 
     def backward(self, loss: torch.Tensor, **kwargs: Any) -> None:
         self._wrap_optimizers(without_model_too=True)
-        super().backward(self.ranks.begin_backward(loss), **kwargs)
+        super().backward(self._ranks.begin_backward(loss), **kwargs)
 
     def set_trigger(self) -> None:
-        if members := self.ranks.members:
+        if members := self._ranks.members:
             members[0].triggers.set()
         else:
             super().set_trigger()
 
     def check_trigger(self) -> bool:
-        if not (members := self.ranks.members):
+        if not (members := self._ranks.members):
             return super().check_trigger()
         triggers = members[0].triggers
-        if (is_set := self.ranks.check_trigger()) is None:
+        if (is_set := self._ranks.check_trigger()) is None:
             self.flag_tensor = torch.tensor(int(triggers.is_set() or bool(self.flag_tensor)), device=self.device)
             is_set = super().check_trigger()
         if is_set:
@@ -97,22 +97,22 @@ class AsyDAGPAccelerator(Unsynchronised):
         return is_set
 
     def wait_for_everyone(self) -> None:
-        if not self.ranks.is_saving_alone:
+        if not self._ranks.is_saving_alone:
             super().wait_for_everyone()
 
     def save_state(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> Any:
         """Within a pass this waits for nobody, since a script may call it on rank 0 alone."""
-        numbers_itself, is_alone = self.project_configuration.automatic_checkpoint_naming, self.ranks.is_running
+        numbers_itself, is_alone = self.project_configuration.automatic_checkpoint_naming, self._ranks.is_running
         if numbers_itself and is_alone and not self.is_main_process:
             return None  # Rank 0 is at another step, and would find its next folder taken.
         if numbers_itself and not is_alone:
             number = torch.tensor([self.project_configuration.iteration * self.is_main_process], device=self.device)
             self.project_configuration.iteration = int(self.reduce(number))
-        self.ranks.is_saving_alone = is_alone
+        self._ranks.is_saving_alone = is_alone
         try:
             folder = super().save_state(output_dir, *args, **kwargs)
         finally:
-            self.ranks.is_saving_alone = False
+            self._ranks.is_saving_alone = False
         for index, optimizer in enumerate(self._optimizers if self.process_index else ()):
             torch.save(optimizer.state_dict(), own_path(_optimizer_file(folder, index), self.process_index))
         return folder
@@ -128,19 +128,19 @@ class AsyDAGPAccelerator(Unsynchronised):
             super().load_state(*args, **kwargs)
 
     def end_training(self) -> None:
-        self.ranks.end()
+        self._ranks.end()
         super().end_training()
 
     def _wrap_optimizers(self, *, without_model_too: bool = False) -> None:
         if self._is_preparing:
             return
         for prepared in self._optimizers:
-            if any(prepared.optimizer is each for each in self.ranks.optimizers):
+            if any(prepared.optimizer is each for each in self._ranks.optimizers):
                 continue
             if without_model_too or trains(prepared, self._models):
                 optimizer = wrap(prepared.optimizer, self._models, self._options)
                 AcceleratedOptimizer.__init__(prepared, optimizer, device_placement=False, scaler=self.scaler)
-                self.ranks.add(optimizer)
+                self._ranks.add(optimizer)
 
 
 def _optimizer_file(folder: Any, index: int) -> Path:

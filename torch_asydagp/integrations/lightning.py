@@ -40,7 +40,7 @@ class AsyDAGPStrategy(DDPStrategy):
         if unknown := self._arguments.keys() - inspect.signature(DDPStrategy).parameters.keys():
             raise TypeError(f"{min(unknown)} is not an option of AsyDAGP; there is no DDP wrapper to pass it to")
         super().__init__(**self._arguments)
-        self.ranks = CountedLoop()
+        self._ranks = CountedLoop()
 
     def __getattr__(self, name: str) -> Any:
         # The two frameworks' strategies have clashing methods. This is the first thing that only Fabric reads.
@@ -59,35 +59,35 @@ class AsyDAGPStrategy(DDPStrategy):
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
         self.optimizers = [wrap(each, [trainer.lightning_module], self._options) for each in self.optimizers]
-        self.ranks = CountedLoop()
+        self._ranks = CountedLoop()
         for optimizer in self.optimizers:
-            self.ranks.add(optimizer)
+            self._ranks.add(optimizer)
         EpochLoop.take_over(trainer.fit_loop.epoch_loop)
 
     def agree(self) -> None:
         """Give all ranks the same model, if they have trained since they last had."""
-        self.ranks.agree()
+        self._ranks.agree()
 
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
         if is_world(group) and isinstance(tensor, Tensor):
-            if (stack := self.ranks.logged(tensor)) is not None:
+            if (stack := self._ranks.logged(tensor)) is not None:
                 return reduced(stack, reduce_op)
-            self.ranks.meet(Collective.REDUCE)
+            self._ranks.meet(Collective.REDUCE)
         return super().reduce(tensor, group, reduce_op)
 
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
         if is_world(group):
-            if self.ranks.is_computing and not sync_grads and (stack := self.ranks.logged(tensor)) is not None:
+            if self._ranks.is_computing and not sync_grads and (stack := self._ranks.logged(tensor)) is not None:
                 return stack
-            self.ranks.meet(Collective.GATHER)
+            self._ranks.meet(Collective.GATHER)
         return super().all_gather(tensor, group, sync_grads)
 
     def barrier(self, *args: Any, **kwargs: Any) -> None:
-        self.ranks.meet(Collective.BARRIER)
+        self._ranks.meet(Collective.BARRIER)
         super().barrier(*args, **kwargs)
 
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        self.ranks.meet(Collective.BROADCAST)
+        self._ranks.meet(Collective.BROADCAST)
         return super().broadcast(obj, src)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
@@ -119,16 +119,16 @@ class AsyDAGPStrategy(DDPStrategy):
                 self.checkpoint_io.remove_checkpoint(own_path(filepath, rank))
 
     def on_train_end(self) -> None:
-        self.ranks.end()
+        self._ranks.end()
 
     def on_exception(self, exception: BaseException) -> None:
-        self.ranks.abort()
+        self._ranks.abort()
 
     def _of_rank_0(self, path: Any) -> str:
         """A checkpoint's name may hold a metric, which differs between the ranks."""
         if self.world_size == 1:
             return str(path)
-        self.ranks.meet(Collective.BROADCAST)
+        self._ranks.meet(Collective.BROADCAST)
         name = bytearray(os.fsencode(path).ljust(_LONGEST_PATH, b"\0"))
         torch.distributed.broadcast(sent := torch.frombuffer(name, dtype=torch.uint8).to(self.root_device), 0)
         return os.fsdecode(bytes(sent.tolist()).rstrip(b"\0"))

@@ -49,7 +49,7 @@ class AsyDAGPTrainer(Trainer):
     def create_accelerator_and_postprocess(self) -> None:
         super().create_accelerator_and_postprocess()
         accelerator: Any = self.accelerator
-        accelerator.__class__, accelerator.ranks = _TrainersAccelerator, self._ranks
+        accelerator.__class__, accelerator._ranks = _TrainersAccelerator, self._ranks
         accelerator.check_settings()
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
