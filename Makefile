@@ -14,10 +14,10 @@ check: lint
 	$(BIN)/pytest -m "not processes"
 
 test: lint
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-versions:
-	$(PYTHON) tests/versions.py --numprocesses 2 --dist loadfile $(ARGS)
+	$(PYTHON) tests/versions.py --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .
