@@ -145,12 +145,13 @@ class Collectives:
             self._tell("blocked", 0)
             return
         self._waits.add(users_line(frame), now - before)
-        if self._call is None or self._call[0] != self._calls():
-            self._call = self._calls(), now
+        calls = self._calls()
+        if self._call is None or self._call[0] != calls:
+            self._call = calls, now
             self._tell("blocked", 0)
         elif now - self._call[1] >= _BLOCKED_AFTER_SECONDS:
             needs_all = members >= self._ranks and frame.f_code.co_name not in _TRANSFERS
-            self._call, self._complaints = (self._call[0], now), self._complaints + 1
+            self._call, self._complaints = (calls, now), self._complaints + 1
             self._tell("blocked_with", _ALL if needs_all else _bits(members))
             self._tell("blocked", self._complaints)
 

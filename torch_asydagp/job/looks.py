@@ -53,9 +53,9 @@ class Looks:
         exchange, turn = self._rank.exchange, self._rank.progress.turns
         assert exchange is not None
         exchange.notices.report()
-        transport = exchange.transport
+        transport, phases = exchange.transport, exchange.transport.phases()
         looks, turns, paused, left, blocked = transport.told("looks_in", "turns", "paused_in", "loops_left", "blocked")
-        others = {rank for rank in transport.view.membership.active if transport.phases()[rank] <= Phase.TRAINING}
+        others = {rank for rank in transport.view.membership.active if phases[rank] <= Phase.TRAINING}
         if any(turns[rank] > turn for rank in others):
             return False
         others -= {*transport.ranks_agreeing(), *self._meetings.in_collective()}

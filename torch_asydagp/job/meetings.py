@@ -82,8 +82,8 @@ class Meetings:
 
     def askers(self) -> list[int]:
         """Return the ranks that wait for an agreement. One in `finish()` asks for none until all are there."""
-        transport = self._transport
-        return [rank for rank in transport.ranks_agreeing() if transport.phases()[rank] == Phase.TRAINING]
+        agreeing, phases = self._transport.ranks_agreeing(), self._transport.phases()
+        return [rank for rank in agreeing if phases[rank] == Phase.TRAINING]
 
     def in_collective(self) -> list[int]:
         """Return the ranks that wait in a `meet` to which this one has yet to come."""
