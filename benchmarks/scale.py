@@ -14,6 +14,7 @@ from torch_asydagp import AsyDAGP, Topology, constraints
 from torch_asydagp.simulation import Simulation, methods
 from torch_asydagp.transport import Patience
 from torch_asydagp.transport.membership.gossip import Gossip
+from torch_asydagp.transport.membership.grouping import Grouping
 from torch_asydagp.transport.membership.roster import Roster
 
 WARM_UP, STEPS = 60, 20
@@ -22,7 +23,7 @@ WARM_UP, STEPS = 60, 20
 def gossip_cost(size: int) -> list[Any]:
     """Run every rank's real roster and gossip in lockstep, with a frame on each link at each step."""
     graph = Topology.exponential(size).to_networkx().to_undirected()
-    rosters = [Roster(rank, size, 1, Patience(30.0), ()) for rank in range(size)]
+    rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), ()) for rank in range(size)]
     for roster in rosters:  # As after the start, when every row has spread.
         roster.rows[:] = [each.rows[each.rank] for each in rosters]
     ends = {(rank, peer): Gossip(rosters[rank], peer) for rank in graph for peer in graph[rank]}

@@ -52,6 +52,8 @@ class AsyDAGP(Facade):
         params_or_optimizer: parameters, parameter groups, or a first-order optimizer to wrap, or a list of those.
         lr: the step size. A wrapped optimizer brings its own.
         model: the whole model, shared at the start and identical after `finish()`. A list adds averaged copies.
+        sync_within: "host", a number of consecutive ranks, or a process group. Those ranks average their gradients
+            at every step, as under DDP, and act as one node of the graph. Each holds and sends only a slice.
         topology: who sends to whom. By default exponential, with nothing wrapped a ring up to 4 ranks, and for a
             large model on more ranks a de Bruijn graph.
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
@@ -82,6 +84,7 @@ class AsyDAGP(Facade):
         lr: float | Tensor | None = None,
         *,
         model: torch.nn.Module | Iterable[torch.nn.Module] | None = None,
+        sync_within: Literal["host"] | int | dist.ProcessGroup | None = None,
         topology: Topology | None = None,
         constraint: Projection | None = None,
         rho: float | None = None,
@@ -103,9 +106,8 @@ class AsyDAGP(Facade):
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
-        options = start.Options(
-            topology, given, faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
-        )
+        links = faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
+        options = start.Options(sync_within, topology, given, *links)
         member = Member(options, process_group)
         with member.telling_errors():
             super().__init__(params_or_optimizer, lr)
@@ -128,7 +130,7 @@ class AsyDAGP(Facade):
         return self._rank.progress.step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step on this rank. It waits for no particular rank, and leaves `.grad` as it is.
+        """Take one step on this rank. It waits for no rank outside its group, and leaves `.grad` as it is.
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
@@ -212,9 +214,11 @@ class AsyDAGP(Facade):
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = self._rank.save()
         if distributed_checkpoint.is_asking():
-            if self._member.stepper.shards:
-                raise NotImplementedError("a sharded AsyDAGP is saved with torch.save(opt.state_dict()) on each rank")
-            result = distributed_checkpoint.spread(result)
+            stepper, grouping = self._member.stepper, self._rank.grouping
+            if stepper.shard and not grouping:
+                raise NotImplementedError('for this, give a sharded AsyDAGP sync_within="host" and no process_group')
+            node = grouping.node[self._rank.rank], len(grouping.groups)
+            result = distributed_checkpoint.spread(result, node, max(stepper.lengths))
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result

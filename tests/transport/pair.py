@@ -14,6 +14,7 @@ from torch_asydagp.transport.links.link import Bounds, Link
 from torch_asydagp.transport.links.streams import Inbox
 from torch_asydagp.transport.links.wire import Wire
 from torch_asydagp.transport.membership.gossip import Gossip
+from torch_asydagp.transport.membership.grouping import Grouping
 from torch_asydagp.transport.membership.roster import Roster
 
 
@@ -54,7 +55,7 @@ class Pair:
         monkeypatch.setattr(link_module, "time", clock)
         self.wires = [ModelWire(clock, rate, latency) for _ in range(2)]
         self.wires[0].other, self.wires[1].other = self.wires[::-1]
-        self.rosters = [Roster(rank, size, 1, Patience(30.0), range(size)) for rank in range(2)]
+        self.rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), range(size)) for rank in range(2)]
         format_ = Format(length, dtype, **options)
         bounds = Bounds(format_.largest_fragment, 1 << 22, 1 << 12)
         self.links = [Link(self.wires[rank], Gossip(self.rosters[rank], 1 - rank), bounds) for rank in range(2)]

@@ -14,7 +14,7 @@ from tests.support.harness import Job
 from tests.transport.pair import Pair
 from torch_asydagp import Topology
 from torch_asydagp.support.checks import has_shape
-from torch_asydagp.transport import Meeting, Message, View, agree_in_one_process
+from torch_asydagp.transport import Grouping, Meeting, Message, View, agree_in_one_process
 from torch_asydagp.transport.links import dialer
 from torch_asydagp.transport.links.board import Board
 from torch_asydagp.transport.links.packets import Packet
@@ -68,13 +68,14 @@ def test_fuzzed_frames_rosters_updates_and_parcels(monkeypatch, bits):
         complaints.add(pair.links[1].complaint)
         assert all(part.isfinite().all() for part in pair.inbox.decoder.read())
         pair.rosters[1].age(0.1)
-        assert 1 in View.of(Topology.ring(3).to_networkx(), pair.rosters[1].membership()).graph
+        roster = pair.rosters[1]
+        assert 1 in View.of(Topology.ring(3).to_networkx(), roster.membership(), roster.grouping, 1).graph
     assert len(complaints) > 15
 
 
 def test_fuzzed_labels_are_refused_or_whole():
     generator, refused = random.Random(0), 0
-    label = {"kind": "verdict", "facts": {}, "count": 1, "ranks": [0, 1], "number": 1, "repeats": ""}
+    label = {"kind": "verdict", "facts": {}, "count": 1, "ranks": [0, 1], "number": 1, "repeats": "", "slice": 0}
     for _ in range(500):
         parcel = Parcel.pack(distort(generator, label))
         try:
@@ -92,7 +93,7 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
     _, opt = quadratic.make(0)
     report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
     report |= {"intent": 3, "lr": 0.1, "counted_steps": 1, "counted_batches": 1}
-    ending = Ending(opt._member.stepper, ([], []), lambda: report, 1, counts=True)
+    ending = Ending(opt._member.stepper, ([], []), lambda: report, Grouping.consecutive(1), counts=True)
     generator, refused = random.Random(0), 0
     with torch.no_grad():
         verdict = agree_in_one_process({0: ending})
@@ -125,7 +126,7 @@ def test_fuzzed_cards_are_passed_over_or_whole():
         meeting.board.strays(meeting.store, [1])
         for found in meeting._current(meeting.board.read(meeting.store, [1])).values():
             counted += 1
-            assert type(found["digest"]) is str and all(type(each) in (int, float) for each in found["proposal"])
+            assert found["digest"] == "" or all(type(each) in (int, float) for each in found["proposal"])
             if has_shape(found, dialer._DIALLING):
                 assert all(type(call["token"]) is str for call in found["calls"].values())
     assert 100 < counted < 1000

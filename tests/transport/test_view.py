@@ -8,6 +8,7 @@ import pytest
 from torch_asydagp import Topology
 from torch_asydagp.transport import Patience
 from torch_asydagp.transport.membership.gossip import Gossip
+from torch_asydagp.transport.membership.grouping import Grouping
 from torch_asydagp.transport.membership.roster import Phase, Roster
 from torch_asydagp.transport.membership.view import repaired
 
@@ -31,7 +32,7 @@ def test_repaired_graphs_are_strongly_connected_and_avoid_cut_links(topology):
 def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_spreads():
     sizes = []
     for size in (32, 1024):
-        rosters = [Roster(rank, size, 1, Patience(30.0), range(size)) for rank in range(2)]
+        rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), range(size)) for rank in range(2)]
         rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size).tolist())
         sender, receiver = (Gossip(rosters[rank], 1 - rank) for rank in range(2))
         frames = [sender.write() for _ in range(size // 32 + 1)]
@@ -45,7 +46,10 @@ def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_sprea
 @pytest.mark.parametrize("rejoined", [True, False])
 def test_a_rank_first_heard_of_when_it_trains_is_of_another_job_unless_it_was_given_this_ones_model(rejoined):
     patience = Patience(30.0)
-    old, new = Roster(0, 3, 1, patience, [0, 1]), Roster(2, 3, 1, patience, [2])
+    old, new = (
+        Roster(0, Grouping.consecutive(3), 1, patience, [0, 1]),
+        Roster(2, Grouping.consecutive(3), 1, patience, [2]),
+    )
     old.announce("phase", Phase.TRAINING)
     old.announce_trained(500)
     if rejoined:
@@ -60,7 +64,7 @@ def test_a_rank_first_heard_of_when_it_trains_is_of_another_job_unless_it_was_gi
     ("awaited", "gives"), [([1, 2, 0], True), ([1, 0, None], True), ([1, 2, None], False), ([1, 2, 1], False)]
 )
 def test_a_rank_that_is_behind_gives_its_model_only_if_it_would_else_wait_in_a_circle(awaited, gives):
-    rosters = [Roster(rank, 3, 1, Patience(30.0), range(3)) for rank in range(3)]
+    rosters = [Roster(rank, Grouping.consecutive(3), 1, Patience(30.0), range(3)) for rank in range(3)]
     for rank, (roster, peer) in enumerate(zip(rosters, awaited, strict=True)):
         roster.announce("phase", Phase.TRAINING)
         roster.left_behind_by = peer
@@ -69,7 +73,7 @@ def test_a_rank_that_is_behind_gives_its_model_only_if_it_would_else_wait_in_a_c
 
 
 def test_only_the_lowest_rank_floods_the_job_with_how_long_it_has_trained():
-    rosters = [Roster(rank, 2, 1, Patience(30.0), range(2)) for rank in range(2)]
+    rosters = [Roster(rank, Grouping.consecutive(2), 1, Patience(30.0), range(2)) for rank in range(2)]
     for roster in rosters:
         roster.announce_trained(100)
     assert [(roster.revision, roster.rows["trained"][roster.rank]) for roster in rosters] == [(1, 100), (0, 100)]

@@ -1,5 +1,6 @@
 """An Accelerator that makes no DDP wrapper, and whose collectives meet the ranks first. The Trainer's is one too."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 from accelerate import Accelerator
@@ -35,6 +36,9 @@ class Unsynchronised(Accelerator):
             synchronize_rng_states(loader.rng_types, loader.synchronized_generator)
             loader.rng_types = None
         return loader
+
+    def no_sync(self, model: nn.Module) -> AbstractContextManager[None]:
+        return self._ranks.deferring()
 
     def gather(self, tensor: Any) -> Any:
         if (stacks := self._logged(tensor)) is not None:

@@ -1,6 +1,6 @@
 """AsyDAGP under Lightning Fabric."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any
 
 from lightning.fabric.strategies import DDPStrategy
@@ -24,7 +24,7 @@ class FabricStrategy(DDPStrategy):
     def __init__(self, options: dict[str, Any], arguments: dict[str, Any]) -> None:
         super().__init__(**arguments)
         self._options, self._loop = options, OwnLoop()
-        self._backward_sync_control = _NothingToBlock()
+        self._backward_sync_control = _Deferring(self._loop)
 
     def setup_module(self, module: nn.Module) -> Any:
         self._loop.models.append(module)
@@ -84,6 +84,9 @@ class FabricStrategy(DDPStrategy):
         return remainder
 
 
-class _NothingToBlock(_BackwardSyncControl):
+class _Deferring(_BackwardSyncControl):
+    def __init__(self, loop: OwnLoop) -> None:
+        self._loop = loop
+
     def no_backward_sync(self, module: nn.Module, enabled: bool) -> AbstractContextManager[None]:
-        return nullcontext()
+        return self._loop.deferring(enabled)

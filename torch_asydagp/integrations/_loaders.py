@@ -47,6 +47,7 @@ class Reading:
     Attributes:
         order: it is higher for a later one.
         taken: the batches that it has given.
+        is_evaluating: whether the last was drawn in eval mode, or without gradients.
         rest: its own iterator, if it has one.
     """
 
@@ -61,7 +62,6 @@ class Reading:
         """Return the next batch in a list, or none at the end. `cursor` is the last pass's, if that has ended."""
         source = self.source
         self.taken, self.is_drawn = self.taken + 1, True
-        self.is_evaluating = not (in_training_mode and torch.is_grad_enabled())
         if cursor is not None and cursor.loader is not source:
             cursor = None
         if self.taken == 1:

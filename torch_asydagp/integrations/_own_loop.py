@@ -32,7 +32,6 @@ class _Training(NamedTuple):
     reading: Reading
     pass_: Pass
     cursor: Cursor
-    thread: int
 
 
 class OwnLoop(Ranks):
@@ -83,7 +82,7 @@ class OwnLoop(Ranks):
         if self._training is None or self._training.pass_.is_in_step:
             return None
         self._checks_triggers = True
-        return self.members[0].triggers.is_set() and not self._training.pass_.is_awaited()
+        return self._training.pass_.may_act_on(self.members[0].triggers.is_set())
 
     def end(self) -> None:
         """The script is done with training, whatever iterator it still holds."""
@@ -118,7 +117,7 @@ class OwnLoop(Ranks):
         finally:
             reading.is_open = False
             # The garbage collector may close this on any thread.
-            if self._training is not None and self._trains(reading) and self._training.thread == threading.get_ident():
+            if self._trains(reading) and self._thread == threading.get_ident():
                 self._end_pass()
 
     def _trains(self, reading: Reading) -> bool:
@@ -126,8 +125,8 @@ class OwnLoop(Ranks):
 
     def _draw(self, reading: Reading) -> list[Any]:
         cursor, in_training_mode = None, self._in_training_mode
+        is_evaluating = reading.is_evaluating = not (in_training_mode and torch.is_grad_enabled())
         for lead in self.members[:1]:
-            is_evaluating = not (in_training_mode and torch.is_grad_enabled())
             if self.is_running and not is_evaluating and reading.last_turn == lead.turns - 1:
                 self.meet(Collective.BARRIER)  # Its batches go with the training loader's, and may be paired with them.
             elif is_evaluating or self.is_running or not lead.work.is_in_loop:
@@ -159,12 +158,12 @@ class OwnLoop(Ranks):
         is_resumed = (kept := work.kept_cursor()) is None or kept.loader is reading.source
         pass_, cursor = work.begin_pass(reading.source, reading.skipped + reading.taken - 1)
         reading.train_on(cursor, is_resumed=is_resumed)
-        self._training = _Training(reading, pass_, cursor, threading.get_ident())
+        self._training, self._thread = _Training(reading, pass_, cursor), threading.get_ident()
         self.schedulers.begin_pass(self.optimizers)
 
     def _next_turn(self) -> list[Any]:
         assert self._training is not None
-        reading, pass_, cursor, _ = self._training
+        reading, pass_, cursor = self._training
         self._end_turn()
         if not pass_.has_another_turn(lambda: self._checks_triggers and self.members[0].triggers.is_set()):
             return []

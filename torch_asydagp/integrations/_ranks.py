@@ -1,8 +1,10 @@
 """What a framework's collectives ask of the loop that trains."""
 
+import contextlib
 import os
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -40,6 +42,14 @@ class Ranks:
         """Call this before a collective."""
         for member in self.members[:1]:
             member.meet(kind)
+
+    @contextlib.contextmanager
+    def deferring(self, is_deferred: bool = True) -> Iterator[None]:
+        """DDP's `no_sync()`, for `sync_within`."""
+        with contextlib.ExitStack() as stack:
+            for member in self.members if is_deferred else ():
+                stack.enter_context(member.deferring())
+            yield
 
     def end(self) -> None:
         self.meet(Collective.END)

@@ -56,6 +56,9 @@ class AsyDAGPStrategy(DDPStrategy):
     def configure_ddp(self) -> None:
         """There is no wrapper to make."""
 
+    def block_backward_sync(self) -> contextlib.AbstractContextManager[None]:
+        return self._ranks.deferring()
+
     def setup_optimizers(self, trainer: Trainer) -> None:
         super().setup_optimizers(trainer)
         self.optimizers = [wrap(each, [trainer.lightning_module], self._options) for each in self.optimizers]

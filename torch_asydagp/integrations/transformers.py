@@ -137,8 +137,9 @@ class AsyDAGPTrainer(Trainer):
         samples, items = super().get_batch_samples(batches, self.args.gradient_accumulation_steps, device)
         self.current_gradient_accumulation_steps = len(samples)
         self.accelerator.gradient_state._set_sync_gradients(True)
-        for inputs in samples:
-            self.training_step(self.model_wrapped, inputs, items)
+        for number, inputs in enumerate(samples, 1):
+            with self._ranks.deferring(number < len(samples)):
+                self.training_step(self.model_wrapped, inputs, items)
         if self.args.max_grad_norm > 0:
             self._clip_grad_norm(self.model_wrapped)
         self.callback_handler.on_pre_optimizer_step(self.args, self.state, self.control)

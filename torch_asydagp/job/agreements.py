@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 
 from ..model.health import check_parameters
+from ..model.lockstep import Point
 from ..support.checks import name_ranks
 from ..transport import Phase, agree_in_one_process
 from . import finishing
@@ -64,6 +65,8 @@ class Agreements:
     def _agree(self, intent: Intent) -> Summary | None:
         rank, for_good = self._rank, intent == Intent.FINISH
         stepper, exchange = rank.stepper, rank.exchange
+        is_kept_open = intent in (Intent.GO_ON, Intent.STAY)
+        stepper.lockstep.share(Point.AGREEMENT if is_kept_open else Point.FINISH, intent)
         rank.shared.reshard()
         rank.restore_given_model()
         with stepper.evaluating(for_good=for_good):
@@ -73,7 +76,7 @@ class Agreements:
             rank.monitor.log(rank.stats())
             counts = rank.has_moved and not (exchange is not None and exchange.transport.is_behind)
             shared = rank.shared.at_end(may_have_grown=intent == Intent.REGROUP)
-            ending = Ending(stepper, shared, lambda: self._report(intent), rank.size, counts=counts)
+            ending = Ending(stepper, shared, lambda: self._report(intent), rank.grouping, counts=counts)
             if exchange is None:
                 verdict = agree_in_one_process({0: ending})
             else:

@@ -46,7 +46,7 @@ class Closing:
         rank.waits.report(ends_loop=False)
         if self._revision != (revision := transport.revision) and not (askers := self._meetings.askers()):
             self._revision = revision
-        elif self._revision != revision and not rank.progress.shards:
+        elif self._revision != revision:
             begun, turns = transport.told("loops_begun", "turns")
             if any(begun[each] < self._index for each in askers):
                 self._meetings.serve(Intent.STAY)
@@ -55,22 +55,18 @@ class Closing:
 
     def needs_another_turn(self, is_short: Callable[[], bool] = bool) -> bool:
         """Call this once the loop is over. It waits for the others' present turns, unless this one `is_short`."""
-        ahead: Set[int] = set()
-        needs_one = False
 
-        def is_decided() -> bool:
-            nonlocal ahead, needs_one
+        def decide() -> bool | None:
             pending, ahead = self._survey()
-            needs_one = bool(ahead) or is_short()
-            return needs_one or not pending
+            return True if ahead or is_short() else None if pending else False
 
         self._rank.collectives.tell_count()
-        if not is_decided() or not needs_one:
+        if not (needs_one := self._meetings.holds_for_any(bool(decide()))):
             self._transport.tell("paused_in", self._index)
-            self._meetings.wait_until(is_decided, Intent.GO_ON, lambda askers: self.inside().intersection(askers))
+            needs_one = self._meetings.wait_for(decide, Intent.GO_ON, lambda askers: self.inside().intersection(askers))
             if needs_one:
                 self._transport.tell("paused_in", 0)
-        if ahead:
+        if needs_one and (ahead := self._survey()[1]):
             self._check_is_near(ahead)
         return needs_one
 

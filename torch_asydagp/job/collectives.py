@@ -37,7 +37,8 @@ class Collectives:
         self._total = self._complaints = 0
         self._answers: dict[int, tuple[int, int]] = {}  # To each rank's complaint, with this one's calls until then.
         self._start: int | None = None  # The sequence number from which calls are counted.
-        self._told = {"collectives": 0, "blocked": 0, "blocked_with": 0}
+        self._told = dict.fromkeys(("collectives", "blocked", "blocked_with", "held_in"), 0)
+        self._nodes: dict[int, int] = {}  # By global rank.
         self._looked_at = time.monotonic()
         self._call: tuple[int, float] | None = None  # The sequence number of the one that runs, and since when.
         self._stuck_since = self._checked_at = 0.0
@@ -46,6 +47,7 @@ class Collectives:
         """Call this for each new transport."""
         if self._ranks:
             self._told = dict.fromkeys(self._told, 0)
+            self._nodes = dict(zip(self._global_ranks, self._transport.grouping.node, strict=True))
             self._transport.watch(self._look)
 
     def start_counting(self) -> None:
@@ -103,6 +105,17 @@ class Collectives:
                 "outside a loop's body must not depend on that count"
             )
 
+    def check_group(self) -> None:
+        """Call this while waiting for the rest of the group. It raises if they cannot come."""
+        transport, reductions = self._transport, self._progress.lockstep.reductions
+        transport.check_group()
+        (held,), mates = transport.told("held_in"), transport.grouping.group_of(transport.rank)
+        if ahead := [rank for rank in mates if held[rank] > 1 + reductions]:
+            raise RuntimeError(
+                f"a backward pass on {name_ranks(ahead)} waits for rank {transport.rank}, which has gone past it and "
+                f"waits at {users_line(sys._getframe())}. As under DDP, a group's ranks must take the same steps"
+            )
+
     @property
     def _transport(self) -> Transport:
         assert self._progress.transport is not None
@@ -125,7 +138,8 @@ class Collectives:
         return sum(number for (is_of_all, _), number in self._numbers.items() if is_of_all or of_some_too)
 
     def _is_ours(self, members: Set[int]) -> bool:
-        return len(members & self._ranks) > 1
+        """Those within one group hold nobody up."""
+        return len({self._nodes[rank] for rank in members & self._ranks}) > 1
 
     def _calls(self) -> int:
         with self._lock:
@@ -139,6 +153,9 @@ class Collectives:
         looks, turns = self._transport.told("looks_in", "turns")
         if any(looks) and turns[self._transport.rank] != self._progress.turns:  # One waits to hear where this is.
             self._transport.tell("turns", self._progress.turns)
+        lockstep = self._progress.lockstep
+        is_held = now - (lockstep.held_since or now) >= _BLOCKED_AFTER_SECONDS
+        self._tell("held_in", (1 + lockstep.reductions) * is_held)
         frame = sys._current_frames().get(self._thread)
         if frame is None or not self._is_ours(members := _members_of_call(frame)):
             self._call = None

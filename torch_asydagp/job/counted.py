@@ -11,13 +11,15 @@ from typing import Any
 
 from ..support.checks import name_ranks
 from .batches import Cursor
+from .meetings import Meetings
 from .rank import Rank
 
 
 class CountedSteps:
-    def __init__(self, rank: Rank, loader: Iterable[Any], first_step: int) -> None:
-        self._rank, progress = rank, rank.progress
+    def __init__(self, rank: Rank, meetings: Meetings, loader: Iterable[Any], first_step: int) -> None:
+        self._rank, self._meetings, progress = rank, meetings, rank.progress
         progress.raise_to(first_step)
+        meetings.holds_for_any()
         self._lead = max(0, progress.step - first_step - 2)  # Left by training that the trainer did not count.
         self._cursor, self._collectives = Cursor(loader, progress), rank.collectives.count()
         self._has_computed = self._is_in_step = False
@@ -26,6 +28,7 @@ class CountedSteps:
         """Yield for each that is to be taken before this number."""
         rank, steps = self._rank, -1
         self._check_none_was_passed()
+        self._meetings.holds_for_any()
         # The slack of one spares ranks of equal speed any extra steps. One that a GradScaler skips may not be the last.
         while self._may_differ() and rank.progress.step - self._lead < step - 1 and steps != (steps := rank.steps):
             yield

@@ -1,6 +1,5 @@
 """What `finish()` computes: the ranks' mean, moved into every rank's set."""
 
-import itertools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,17 +10,17 @@ import torch
 from torch import Tensor
 
 from ..model.layout import is_finite
-from ..model.regions import project_all
 from ..model.stepper import Stepper
 from ..support.checks import has_shape, name_ranks
-from ..support.memory import fingerprint, in_pieces, overwrite
-from ..transport import Lead, Message
+from ..support.memory import fingerprint, overwrite
+from ..transport import Grouping, Lead, Message
+from .pieces import Pieces
 
 _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
-_REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "lr", "distance", "gap"), float) | {"broken": [str]}
-_REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int)
-_ANSWERS = {"mean": {"counts": bool, "fingerprint": int}, "move": _REPORT}
+_REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "lr", "distance", "gap", "norm"), float)
+_REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int) | {"broken": [str]}
+_ANSWERS = {"mean": {"counts": bool, "fingerprint": int, "has_set": bool}, "move": _REPORT}
 
 
 class Intent(IntEnum):
@@ -62,11 +61,12 @@ class Summary:
 
 class Ending:
     """Both roles in the agreement. They average a vector like x, then the buffers, and then the untrained parameters.
+
     Those are often large and the same on all ranks already, and are then left out.
 
     The mean is taken a piece at a time: a question asks for one piece, and brings the mean of the one before.
     Then the ranks are asked how they would move the result. If that is asked again, as piece 0, it brings a new x.
-
+    Of x, a rank keeps only its own slice, unless it needs all of them joined: for its set, or to lead ranks with sets.
     What `report()` returns on each rank is in `facts` on all of them at the end.
     """
 
@@ -75,33 +75,45 @@ class Ending:
         stepper: Stepper,
         shared: tuple[list[Tensor], list[Tensor]],
         report: Callable[[], dict[str, float]],
-        size: int,
+        grouping: Grouping,
         *,
         counts: bool,
     ) -> None:
-        self._stepper, self._report, self._size, self._counts = stepper, report, size, counts
+        self._stepper, self._report, self._grouping, self._counts = stepper, report, grouping, counts
         self.facts: dict[int, Any] = {}
-        buffers, untrained = shared
-        self._own = [stepper.state.x, *buffers, *untrained]
-        self._core, self._fingerprint = 1 + len(buffers), fingerprint(untrained)
-        self._own_pieces, self._pieces_of_x = self._cut(self._own), _pieces_of_first(self._own[: self._core])
-        self._core_pieces = len(self._cut(self._own[: self._core]))
-        self.result = [stepper.layout.zeros(), *map(_room_for, buffers)]
+        self._has_slice = stepper.place < len(stepper.lengths)
+        place, (buffers, untrained) = stepper.place * self._has_slice, shared  # One without keeps the first.
+        self._where = slice(start := sum(stepper.lengths[:place]), start + stepper.lengths[place])
+        self._pieces, self._core = Pieces(stepper.lengths, place, buffers, untrained), 1 + len(buffers)
+        self.result = [
+            stepper.layout.zeros(stepper.lengths[place]),
+            *map(_room_for, self._pieces.others[: len(buffers)]),
+        ]
+        self._own = [stepper.state.x if self._has_slice else self.result[0], *self._pieces.others]
+        self._own_pieces, self._fingerprint = self._pieces.cut(self._own), fingerprint(self._own[self._core :])
+        self._core_pieces = len(self._pieces.cut(self._own[: self._core]))
+        self._joined = self.result[0] if len(stepper.lengths) == 1 else None
+        if stepper.regions:
+            self._keep_all_slices()
 
     def lead(self) -> Lead:
         total, piece, pieces = Message({}, []), 0, self._core_pieces
         while piece < pieces:
             total = yield Message({"ask": "mean", "piece": piece}, total.tensors)
-            if len({facts["fingerprint"] for facts in total.facts.values()}) > 1:
+            kinds = {(self._grouping.place[int(rank)], facts["fingerprint"]) for rank, facts in total.facts.items()}
+            if len(kinds) > len(dict(kinds)):
                 pieces = len(self._own_pieces)
+            if any(facts["has_set"] for facts in total.facts.values()):
+                self._keep_all_slices()
             piece += 1
         total = yield Message({"ask": "move", "piece": pieces}, total.tensors)
         # Accelerated descent on the mean squared distance to the sets, whose gradient is minus the mean move.
-        x = ahead = self.result[0].clone() if total.tensors else self.result[0]
+        x = ahead = self._joined.clone() if total.tensors and self._joined is not None else self.result[0]
         streak = 0
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            violation, tolerance = max(facts["distance"] for facts in total.facts.values()), _tolerance(ahead)
-            if not violation > tolerance or not total.tensors or not rounds_left:
+            violation = max(facts["distance"] for facts in total.facts.values())
+            tolerance = _tolerance(x.dtype, self._longest(total.facts, "norm"))
+            if not violation > tolerance or not total.tensors or self._joined is None or not rounds_left:
                 break
             involved = max(1, sum(facts["distance"] > 0 for facts in total.facts.values()))
             move = total.tensors[0].to(x.device) / len(total.facts)
@@ -116,41 +128,35 @@ class Ending:
         return Message({"ranks": total.facts, "tolerance": tolerance}, self.result)
 
     def answer(self, question: Message) -> Message:
-        if (piece := question.facts["piece"]) > self._core_pieces and len(self.result) == self._core:
+        ask, piece = question.facts["ask"], question.facts["piece"]
+        if piece > self._core_pieces and len(self.result) == self._core:
             self.result += map(_room_for, self._own[self._core :])
-        elif question.facts == {"ask": "mean", "piece": 0}:
+        elif (ask, piece) == ("mean", 0):
             del self.result[self._core :]
-        for place, values in zip(self._brought(question.facts, self.result), question.tensors, strict=True):
-            place.copy_(values)
-        if question.facts["ask"] == "mean":
-            return Message({"counts": self._counts, "fingerprint": self._fingerprint}, self._own_pieces[piece])
-        stepper, asked, broken = self._stepper, self.result[0], list[str]()
-        if stepper.bounds is not None:
-            stepper.scatter(asked)
-            try:
-                nearest, distance, broken = stepper.bounds.settle(asked, _tolerance(asked))
-            finally:
-                stepper.scatter()
-        else:
-            nearest = project_all(stepper.regions, asked)
-            distance = _distance(nearest, asked)
-        if not math.isfinite(distance):
-            raise FloatingPointError("the constraint returned NaN or infinite values")
-        facts = {
-            **self._report(),
-            "distance": distance,
-            "gap": _distance(self._own[0], asked),
-            "broken": [text[:200] for text in broken[:8]],
-        }
-        return Message(facts, [nearest - asked] if distance else [])
+        if piece:
+            rooms = self._pieces.cut(self.result, self._joined)[piece - 1].tensors
+            for room, values in zip(rooms, question.tensors, strict=True):
+                room.copy_(values)
+        elif ask == "move" and self._joined is None:
+            self.result[0].copy_(question.tensors[0][self._where])
+        elif ask == "move" and self._joined is not None:
+            self._joined.copy_(question.tensors[0])
+        if ask == "move":
+            return self._answer_move()
+        facts = {"counts": self._counts, "fingerprint": self._fingerprint, "has_set": bool(self._stepper.regions)}
+        place, _, tensors = self._own_pieces[piece]
+        return Message(facts, tensors if place == self._stepper.place else [])
 
     def add(self, question: Message, total: Message, reply: Message) -> Message:
         facts = total.facts | reply.facts
         if question.facts["ask"] == "move":
             moves = [tensor.to(self._own[0].device) for tensor in (*total.tensors, *reply.tensors)]
             return Message(facts, [sum(moves[1:], moves[0])] if moves else [])
-        counted, theirs = (sum(each["counts"] for each in part.values()) for part in (facts, reply.facts))
-        share = theirs / counted if counted else len(reply.facts) / len(facts)
+        if not (total.tensors and reply.tensors):
+            return Message(facts, total.tensors or reply.tensors)
+        everyone, repliers = (self._holders(question, each) for each in (facts, reply.facts))
+        counted, theirs = (sum(each["counts"] for each in part) for part in (everyone, repliers))
+        share = theirs / counted if counted else len(repliers) / len(everyone)
         return Message(facts, [_mean(*pair, share) for pair in zip(total.tensors, reply.tensors, strict=True)])
 
     def form(self, kind: str, facts: Any, count: int, question: Message | None) -> Sequence[Tensor] | None:
@@ -159,38 +165,68 @@ class Ending:
                 facts["ranks"]
             )
             return self._own[:count] if is_whole and count in (0, self._core, len(self._own)) else None
+        joined = [torch.empty(sum(self._stepper.lengths), dtype=self._own[0].dtype, device="meta")]
         if question is None:
             pieces = {"mean": range(len(self._own_pieces)), "move": (0, self._core_pieces, len(self._own_pieces))}
             if not (has_shape(facts, {"ask": str, "piece": int}) and facts["piece"] in pieces.get(facts["ask"], ())):
                 return None
-            like = self._brought(facts, self._own)
+            like = self._own_pieces[facts["piece"] - 1].tensors if facts["piece"] else joined[: facts["ask"] == "move"]
         elif not (has_shape(facts, {str: _ANSWERS[question.facts["ask"]]}) and self._are_ranks(facts)):
             return None
+        elif question.facts["ask"] == "mean":
+            like = self._own_pieces[question.facts["piece"]].tensors if self._holders(question, facts) else []
         else:
-            is_mean = question.facts["ask"] == "mean"
-            like = self._own_pieces[question.facts["piece"]] if is_mean else self._own[: min(1, count)]
+            like = joined[:count]
         return like if count == len(like) else None
 
     def is_sound(self, message: Message, question: Message | None) -> bool:
         """x must be finite. A buffer need not be."""
         piece = message.facts.get("piece", 0) - 1 if question is None else question.facts["piece"]
-        is_of_x = piece < self._pieces_of_x or (question is not None and question.facts["ask"] == "move")
+        is_move = question is not None and question.facts["ask"] == "move"
+        is_of_x = is_move or piece < 0 or self._own_pieces[piece].starts_with_x
         return not is_of_x or is_finite(*message.tensors[:1])
 
     def is_last(self, verdict: Message) -> bool:
         return all(facts["intent"] == Intent.FINISH for facts in verdict.facts["ranks"].values())
 
-    def _brought(self, facts: Mapping[str, Any], tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Return the part of `tensors` for which a question brings values."""
-        if facts["piece"]:
-            return self._cut(tensors)[facts["piece"] - 1]
-        return tensors[: facts["ask"] == "move"]
+    def _keep_all_slices(self) -> None:
+        if self._joined is None:
+            self._joined = self._stepper.layout.zeros(sum(self._stepper.lengths))
+            self.result[0] = self._joined[self._where]
 
-    def _cut(self, tensors: Sequence[Tensor]) -> list[list[Tensor]]:
-        return [*in_pieces(tensors[: self._core]), *in_pieces(tensors[self._core :])]
+    def _answer_move(self) -> Message:
+        asked, moves, distance, broken = self._joined, [], 0.0, list[str]()
+        if self._stepper.regions:
+            assert asked is not None
+            nearest, broken = self._stepper.nearest(asked, tolerance := _tolerance(asked.dtype, asked.norm().item()))
+            distance = max(_distance(nearest, asked), 2 * tolerance * bool(broken))
+            moves = [nearest - asked] if distance else []
+        if not math.isfinite(distance):
+            raise FloatingPointError("the constraint returned NaN or infinite values")
+        facts = {
+            **self._report(),
+            "distance": distance,
+            "gap": _distance(self._own[0], self.result[0]) * self._has_slice,
+            "norm": self.result[0].norm().item() * self._has_slice,
+            "broken": [text[:200] for text in broken[:8]],
+        }
+        return Message(facts, moves)
+
+    def _holders(self, question: Message, facts: Mapping[str, Any]) -> list[Any]:
+        """Return the facts of those ranks that hold the piece asked for."""
+        place = self._own_pieces[question.facts["piece"]].place
+        return [each for rank, each in facts.items() if self._grouping.place[int(rank)] == place]
+
+    def _longest(self, facts: Mapping[Any, Any], name: str) -> float:
+        """Return the longest of the nodes' vectors, given their slices' lengths under `name`."""
+        lengths = [0.0] * len(self._grouping.groups)
+        for rank, each in facts.items():
+            node = self._grouping.node[int(rank)]
+            lengths[node] = math.hypot(lengths[node], each[name])
+        return max(lengths)
 
     def _are_ranks(self, names: Collection[str]) -> bool:
-        return bool(names) and set(names) <= set(map(str, range(self._size)))
+        return bool(names) and set(names) <= set(map(str, range(len(self._grouping.node))))
 
     def accept(self, verdict: Message) -> Summary:
         for own, agreed in zip(self._own, verdict.tensors, strict=False):
@@ -199,9 +235,9 @@ class Ending:
         facts = self.facts = dict(sorted((int(rank), item) for rank, item in verdict.facts["ranks"].items()))
         return Summary(
             ranks=tuple(facts),
-            lost=tuple(rank for rank in range(self._size) if rank not in facts),
+            lost=tuple(rank for rank in range(len(self._grouping.node)) if rank not in facts),
             steps={rank: item["steps"] for rank, item in facts.items()},
-            disagreement=max(item["gap"] for item in facts.values()),
+            disagreement=self._longest(facts, "gap"),
             violation=max(item["distance"] for item in facts.values()),
             tolerance=verdict.facts["tolerance"],
         )
@@ -226,20 +262,14 @@ def _room_for(tensor: Tensor) -> Tensor:
     return torch.empty_like(tensor, memory_format=torch.contiguous_format)
 
 
-def _pieces_of_first(tensors: Sequence[Tensor]) -> int:
-    """Return how many pieces start within the first tensor, which is a vector."""
-    lengths = itertools.accumulate(piece[0].numel() for piece in in_pieces(tensors))
-    return next(count for count, length in enumerate(lengths, 1) if length >= len(tensors[0]))
-
-
 def _distance(one: Tensor, other: Tensor) -> float:
     """A stretch at a time, since the difference would take as much memory as the model."""
     pairs = () if one is other else zip(one.split(1 << 22), other.split(1 << 22), strict=True)
     return math.hypot(*(torch.dist(*pair).item() for pair in pairs))
 
 
-def _tolerance(x: Tensor) -> float:
-    return _TOLERANCES[x.dtype] * max(1.0, x.norm().item())
+def _tolerance(dtype: torch.dtype, norm: float) -> float:
+    return _TOLERANCES[dtype] * max(1.0, norm)
 
 
 def _mean(own: Tensor, theirs: Tensor, share: float) -> Tensor:

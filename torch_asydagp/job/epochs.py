@@ -53,6 +53,7 @@ class Pass:
         self._done, self._goal = rank.progress.agreed[BATCHES], epochs.goal
         self._passed, self._last_turn = 0, math.inf
         self._is_whole = self.has_ended = False
+        self._nobody_waits_in: object = None
         self._closing, self._accumulation = Closing(rank, meetings, index), Accumulation(rank.steps)
         self._meetings_before = self._count_meetings()
         rank.count_turn()
@@ -66,7 +67,7 @@ class Pass:
             self._closing.begin_turn()
             self._cursor.learn_length()
             is_accumulating = self._accumulation.is_open and not self._epochs.is_in_step
-            if not self._is_over() or is_accumulating:
+            if not self._meetings.holds_for_any(self._is_over()) or is_accumulating:
                 return True
             if self._closing.needs_another_turn(lambda: bool(self._waiting_ahead()) or has_news()):
                 return True
@@ -78,15 +79,18 @@ class Pass:
         """Whether the ranks take the same turns."""
         return self._epochs.is_in_step
 
-    def is_awaited(self) -> bool:
-        """Whether a rank waits for this one at a later turn of this pass."""
-        return bool(self._waiting_ahead().keys() & self._closing.inside())
+    def may_act_on(self, has_news: bool) -> bool:
+        """Whether the script is to see news now. It is not while a rank waits for this one at a later turn."""
+        return self._meetings.holds_for_any(
+            has_news and self._waiting_ahead().keys().isdisjoint(self._closing.inside())
+        )
 
     def may_pass(self) -> bool:
         """Whether the next turn serves only to bring the script's count up to that of the ranks which wait."""
         membership = self._transport.view.membership
         outside = self._waiting_ahead().keys() - self._closing.inside()
-        return not self._epochs.is_in_step and 2 * len(outside) >= len(membership.active | membership.exited)
+        are_many = 2 * len(outside) >= len(membership.active | membership.exited)
+        return self._meetings.holds_for_any(are_many and not self._epochs.is_in_step)
 
     def count_turn(self, *, is_passed: bool) -> None:
         self._rank.count_turn()
@@ -151,6 +155,8 @@ class Pass:
 
     def _waiting_ahead(self) -> dict[int, int]:
         """Return the turns of the ranks that wait for this one, having taken more than it has."""
+        if self._nobody_waits_in == (revision := (self._transport.revision, self._transport.view)):
+            return {}
         turns, begun = self._transport.told("turns", "loops_begun")
         ended = [rank for rank, phase in enumerate(self._transport.phases()) if Phase.TRAINING < phase <= Phase.EXITED]
         counts = {rank: turns[rank] for rank in (*self._meetings.in_collective(), *ended) if begun[rank] <= self._index}
@@ -159,6 +165,7 @@ class Pass:
         counts |= {rank: turns[rank] for rank in self._closing.inside() if rank in askers or looks[rank]}
         for rank, count in self._breaks().items():  # The script may count steps, and take fewer of them in a turn here.
             counts[rank] = max(count, own + 1) if self._rank.steps < steps[rank] and own < 2 * count else count
+        self._nobody_waits_in = None if counts else revision
         return {rank: count for rank, count in counts.items() if count > own}
 
     def _breaks(self) -> dict[int, int]:

@@ -23,7 +23,9 @@ STAMP_LENGTH = 3  # An update's stamp is its round, and then its mark.
 class Exchange:
     def __init__(self, transport: Transport, policy: Policy, pacer: Pacer, notices: Notices) -> None:
         self.transport, self.policy, self.notices, self.pacer = transport, policy, notices, pacer
-        self.rejoining = Rejoining(policy, transport.rank)
+        self._nodes, self._node = transport.grouping.node, transport.grouping.node[transport.rank]
+        self._size = len(transport.grouping.group_of(transport.rank))
+        self.rejoining = Rejoining(policy, self._node)
         self._heard_at: dict[int, int] = {}  # This rank's step at which each in-neighbour was last heard.
         self._revision = -1
         self._adopt(transport.view)
@@ -31,16 +33,16 @@ class Exchange:
 
     @property
     def round(self) -> int:
-        return int(self.policy.rounds.number[self.transport.rank])
+        return int(self.policy.rounds.number[self._node])
 
     @property
-    def needs(self) -> tuple[float, bool]:
+    def needs(self) -> tuple[float, bool, float]:
         """What the graph in force asks of `Stepper.adapt`."""
-        return float(self.policy.damping[self.transport.rank]), self.policy.has_filters
+        return float(self.policy.damping[self._node]), self.policy.has_filters, self._weight
 
     @property
     def urge(self) -> Callable[[float, float, float], Scale] | None:
-        return functools.partial(self.policy.urge, self.transport.rank) if self.policy.urges else None
+        return functools.partial(self.policy.urge, self._node) if self.policy.urges else None
 
     def follow(self) -> None:
         """Adapt to a change of membership, and tell the user."""
@@ -61,7 +63,7 @@ class Exchange:
         transport, policy = self.transport, self.policy
 
         def stand_in(peer: int, where: slice) -> Sequence[Tensor]:
-            return policy.stand_in(state.part(where), peer, transport.rank)
+            return policy.stand_in(state.part(where), self._nodes[peer], self._node)
 
         with transport.receive(list(self._shares), stand_in) as everything:
             heard, rounds, period = {}, [], 1.0
@@ -73,8 +75,8 @@ class Exchange:
                 if self._phases[peer] <= Phase.TRAINING:
                     rounds.append(-1 if held.stamp is None else int(held.stamp[0]))
                     period = max(period, held.period)
-                heard[peer] = Heard(held.parts[0], held.parts[1], w, q)
-            total, oldest = transport.total(STEPS) + counts, min(rounds, default=None)
+                heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
+            total, oldest = transport.total(STEPS) + counts * self._size, min(rounds, default=None)
             fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
             if transport.is_behind:  # Until the model has come, nothing that is heard counts.
                 self.rejoining.begin()
@@ -82,13 +84,14 @@ class Exchange:
             near = self.rejoining.screen(state, heard, fresh)
             if policy.matching is not None and near:
                 news = self._news(everything, fresh, policy.matching.odometer.mark)
-                weight, plan = policy.plan_step(transport.rank, oldest, total, max(1, self._training), news, period)
+                ranks = max(1, self._training)
+                weight, plan = policy.plan_step(self._node, oldest, total, ranks, news, period, self._size)
                 near = [
                     each._replace(w=weight if new else 0.0, mixed=held.fresh if new and new.share < 1 else None)
                     for each, held, new in zip(near, everything, news, strict=True)
                 ]
             else:
-                plan = Plan(policy.gains_for_step(transport.rank, oldest))
+                plan = Plan(policy.gains_for_step(self._node, oldest))
             yield near, plan
         if counts:
             transport.count(STEPS)
@@ -119,9 +122,11 @@ class Exchange:
 
     def _adopt(self, view: View) -> None:
         self.view, rank = view, self.transport.rank
-        graph = view.graph.copy()
-        graph.remove_nodes_from(view.membership.retired)
+        graph, grouping = view.nodes.copy(), self.transport.grouping
+        self._weight = self._size * len(graph) / sum(len(grouping.groups[node]) for node in graph)
+        graph.remove_nodes_from(grouping.nodes_of(view.membership.retired))
         self.policy.fit(Topology.from_networkx(nx.convert_node_labels_to_integers(graph)), list(graph))
         self._shares = {
-            peer: (w, self.policy.in_own_unit(q, peer, rank)) for peer, (w, q) in shares(view.graph, rank).items()
+            peer: (w, self.policy.in_own_unit(q, self._nodes[peer], self._node))
+            for peer, (w, q) in shares(view.graph, rank).items()
         }

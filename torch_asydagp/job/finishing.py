@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Mapping
 
+from ..model.lockstep import Point
 from ..model.stepper import Stepper
 from ..support.checks import name_ranks
 from ..transport import Message
@@ -72,15 +73,17 @@ def _retire_unless_all_finish(exchange: Exchange) -> None:
 def _relay(exchange: Exchange, stepper: Stepper, on_idle: Callable[[], None]) -> None:
     """A rank that stops holds the model where it left it. One that never began must not."""
 
-    def is_due() -> bool:
+    def is_due() -> bool | None:
         on_idle()
-        return exchange.transport.all_have_come() or exchange.has_news()
+        return exchange.transport.all_have_come() or exchange.has_news() or None
 
     while True:
-        exchange.transport.wait_until(is_due)
+        has_news = bool(exchange.transport.wait_for(is_due, stepper.lockstep.patience))
         exchange.follow()
-        if _all_are_finishing(exchange):
+        is_over, has_news = stepper.lockstep.share(Point.WAIT, _all_are_finishing(exchange), has_news).max(0)
+        if is_over:
             return
-        stepper.adapt(*exchange.needs)
-        with exchange.step(stepper.state, 0, counts=False) as (heard, plan):
-            stepper.relay(heard, plan.gains)
+        if has_news:
+            stepper.adapt(*exchange.needs)
+            with exchange.step(stepper.state, 0, counts=False) as (heard, plan):
+                stepper.relay(heard, plan.gains)

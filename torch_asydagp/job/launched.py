@@ -1,7 +1,12 @@
 """What follows from the launcher that started this rank, as its environment tells."""
 
+import contextlib
 import functools
+import inspect
 import os
+import socket
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
@@ -19,6 +24,32 @@ def _count(name: str) -> int:
 def restarts_together() -> bool:
     """torchrun restarts all ranks when one fails, and asydagp-run only that one."""
     return "TORCHELASTIC_RUN_ID" in os.environ and "ASYDAGP_RESTARTS_ALONE" not in os.environ
+
+
+def is_whole_job(size: int) -> bool:
+    """What a launcher says is about the whole world only."""
+    return str(size) == os.environ.get("WORLD_SIZE")
+
+
+def ranks_on_host() -> int | None:
+    return _count("LOCAL_WORLD_SIZE") or None
+
+
+def host_name() -> str:
+    """A host is the ranks of one launcher. Without a launcher's word, it is those of one machine."""
+    for name in ("GROUP_RANK", "NODE_RANK"):
+        if name in os.environ:
+            return os.environ[name]
+    if ranks_on_host() and "LOCAL_RANK" in os.environ:
+        return f"of rank {dist.get_rank() - _count('LOCAL_RANK')}"
+    return socket.gethostname()
+
+
+def restart_together(ranks: Sequence[int]) -> None:
+    """Tell `asydagp-run` that none of these ranks can go on without the others."""
+    if folder := os.environ.get("ASYDAGP_GROUPS"):
+        with contextlib.suppress(FileNotFoundError):  # The launcher is gone.
+            Path(folder, os.environ["RANK"]).write_text(" ".join(map(str, ranks)))
 
 
 def default_min_ranks() -> int | None:
@@ -45,19 +76,26 @@ def prepare_for_restarts() -> None:
     if may_restart and can_connect_lazily() and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
         os.environ.setdefault("TORCH_GLOO_LAZY_INIT", "1")
     if os.environ.get("TORCH_GLOO_LAZY_INIT") == "1" and not restarts_together() and dist.is_available():
-        _connect_devices_lazily()
+        _make_groups_restartable()
 
 
-def _connect_devices_lazily() -> None:
-    """Given a `device_id`, NCCL connects all ranks at once, and one that comes late or alone would wait for ever.
+def _make_groups_restartable() -> None:
+    """Change how torch makes a process group, in two ways for which it has no switch.
 
-    Without it, NCCL connects at the first collective. torch has no switch for this, so the argument is dropped.
+    Given a `device_id`, NCCL connects all ranks at once, and one that comes late or alone would wait for ever. Without
+    it, NCCL connects at the first collective, so the argument is dropped. And a group within this host gets new keys in
+    the store whenever its ranks are restarted together, or it would read the addresses of their last start.
     """
     module: Any = dist.distributed_c10d
     make_group = module._new_process_group_helper
 
     @functools.wraps(make_group)
     def make_lazy_group(*arguments: Any, device_id: Any = None, **options: Any) -> Any:
-        return make_group(*arguments, **options)
+        call = inspect.signature(make_group).bind(*arguments, **options)
+        first, ranks = _count("RANK") - _count("LOCAL_RANK"), call.arguments.get("global_ranks_in_group")
+        is_on_host = ranks and all(0 <= rank - first < _count("LOCAL_WORLD_SIZE") for rank in ranks)
+        if is_on_host and (start := os.environ.get("ASYDAGP_GROUP_START")):
+            call.arguments["store"] = dist.PrefixStore(start, call.arguments["store"])
+        return make_group(*call.args, **call.kwargs)
 
     module._new_process_group_helper = make_lazy_group

@@ -29,17 +29,11 @@ class Looks:
         assert transport is not None
         if line in self._lone_lines:
             return False
-        verdict, self._deadline = None, math.inf
-
-        def is_decided() -> bool:
-            nonlocal verdict
-            return (verdict := self._all_look()) is not None
-
+        self._deadline = math.inf
         with self._meetings.waiting():
             transport.tell("looks_in", self._rank.progress.turns)
             try:
-                transport.wait_until(is_decided)
-                if verdict:
+                if verdict := transport.wait_for(self._all_look):
                     self._meetings.serve(Intent.GO_ON)
                 else:
                     self._lone_lines.add(line)
@@ -65,4 +59,7 @@ class Looks:
         if here == awaited:
             self._deadline = min(self._deadline, time.monotonic() + _PATIENCE_SECONDS)
         has_gone_by = any(paused[rank] > left[rank] or blocked[rank] or leads.get(rank, 0) > 0 for rank in here)
+        (held,), grouping = transport.told("held_in"), transport.grouping
+        lookers = grouping.with_mates({rank for rank in others if looks[rank] == turn})
+        has_gone_by |= any(held[rank] for rank in here & lookers)  # It waits for a rank of its group that looks.
         return False if has_gone_by or time.monotonic() > self._deadline else None

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import Any
 
+from ..model.lockstep import Point
 from ..support.checks import name_ranks
 from ..transport import Phase, Transport
 from . import signals
@@ -17,6 +18,8 @@ from .agreements import Agreements
 from .ending import Intent
 from .rank import Rank
 from .waits import users_line
+
+_NONE = -1
 
 
 class Collective(IntEnum):
@@ -52,33 +55,37 @@ class Meetings:
             with self.waiting():
                 transport.tell("collective", kind)
                 transport.tell("met", self.count)
-                self.wait_until(lambda: self._all_have_met(kind), Intent.STAY)
+                self.wait_for(lambda: self._all_have_met(kind) or None, Intent.STAY)
 
-    def wait_until(
-        self, condition: Callable[[], bool], intent: Intent, heeds: Callable[[list[int]], Any] = bool
-    ) -> None:
-        """Meanwhile, join any agreement whose askers this rank `heeds`."""
-        exchange, asked = self._rank.exchange, list[Meetings]()
+    def wait_for(
+        self, decide: Callable[[], bool | None], intent: Intent, heeds: Callable[[list[int]], Any] = bool
+    ) -> bool:
+        """Return the first answer that is not None. Meanwhile, join any agreement whose askers this rank `heeds`."""
+        exchange, lockstep = self._rank.exchange, self._rank.lockstep
         everyone = [each for each in self.companions or [self] if each._rank.has_company]
         assert exchange is not None
 
-        def is_due() -> bool:
+        def look() -> tuple[int, int] | None:
             exchange.notices.report()
-            if holds := condition():
-                asked.clear()
-            else:
-                asked[:] = [each for each in everyone if heeds(each.askers())]
-            return holds or bool(asked)
+            if (answer := decide()) is not None:
+                return answer, _NONE
+            return next(((_NONE, index) for index, each in enumerate(everyone) if heeds(each.askers())), None)
 
         while True:
-            exchange.transport.wait_until(is_due)
-            if not asked:
-                return
-            asked[0].serve(intent)
+            found = exchange.transport.wait_for(look, lockstep.patience) or (_NONE, _NONE)
+            answer, asked = lockstep.share(Point.WAIT, *found, serve=self.serve).max(0).astype(int).tolist()
+            if answer != _NONE:
+                return bool(answer)
+            if asked != _NONE:
+                everyone[asked].serve(intent)
 
-    def serve(self, intent: Intent) -> None:
+    def holds_for_any(self, holds: bool = False) -> bool:
+        """Between turns: return whether it holds for any rank of this one's group, and refresh their progress."""
+        return self._rank.lockstep.any(Point.TURN, holds, self.serve)
+
+    def serve(self, intent: int) -> None:
         with signals.deferred():
-            self.agreements.agree(intent)
+            self.agreements.agree(Intent(intent))
 
     def askers(self) -> list[int]:
         """Return the ranks that wait for an agreement. One in `finish()` asks for none until all are there."""

@@ -13,17 +13,20 @@ from torch.optim import Optimizer
 
 from ..constraints.base import Projection
 from ..method.rule import Gains
+from ..model.group_stepper import GroupStepper
 from ..model.health import check_parameters
 from ..model.layout import Layout
-from ..model.regions import find_regions, try_out
+from ..model.regions import find_regions
+from ..model.shards import lockstep_of_mesh
 from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..topology import Topology
-from ..transport import Meeting, VirtualMeeting
+from ..transport import Grouping, Meeting, VirtualMeeting
 from . import signals, start
 from .agreements import Agreements
 from .counted import CountedSteps
 from .ending import Intent, Summary
+from .groups import form_group, keeping_batch_norm_within
 from .leftover_ddp import LeftoverDDP
 from .looks import Looks
 from .meetings import Collective, Meetings
@@ -46,7 +49,7 @@ class Member:
 
     def __init__(self, options: start.Options, process_group: dist.ProcessGroup | VirtualMeeting | None) -> None:
         self._options, self._meeting = options, start.open_meeting(process_group)
-        self._group = None if isinstance(process_group, VirtualMeeting) else process_group
+        self._world = None if isinstance(process_group, VirtualMeeting) else process_group
         self.number, self.size = (0, 1) if self._meeting is None else (self._meeting.rank, self._meeting.size)
         self.schedules, self._companions = Schedules(), list[Work]()
 
@@ -65,21 +68,28 @@ class Member:
         self, holder: Any, model: Any, buffers: Any, constraint: Projection | None, monitor: Callable[[], Monitor]
     ) -> None:
         """`holder` has the `param_groups`. If it is an optimizer, it is wrapped."""
-        self._holder, self._constraint, meeting = holder, constraint, self._meeting
-        with self.telling_errors():
-            shared = Shared(model, buffers, holder.param_groups)
-            stepper, topology, gains = self._make_stepper(shared)
-            watcher = monitor()
-        try:
+        self._holder, self._constraint, meeting, options = holder, constraint, self._meeting, self._options
+        with contextlib.ExitStack() as releases:
+            with self.telling_errors():
+                shared = Shared(model, buffers, holder.param_groups)
+                options.check(self.size)
+                has_all = options.needed(self.size) == self.size
+                self._group = form_group(meeting, options.sync_within, self._world, has_all=has_all)
+                self._grouping = Grouping.consecutive(1) if meeting is None else meeting.grouping
+                if self._group is not None and isinstance(meeting, Meeting):
+                    releases.callback(self._group.close)
+                    self._group.lockstep.on_idle = meeting.check_errors
+                if self._grouping:
+                    releases.enter_context(keeping_batch_norm_within(self._group, shared.sync_batch_norms))
+                stepper, topology, gains = self._make_stepper(shared)
+                releases.callback((watcher := monitor()).close)
             params = (entry.param for entry in stepper.layout.entries)
-            leftover = LeftoverDDP(params, self._group) if isinstance(meeting, Meeting) else None
-            links = start.connect(meeting, self._options, topology, gains, stepper, shared)
-        except BaseException:
-            watcher.close()
-            raise
-        self.topology = links.topology
-        peers = meeting.global_ranks if isinstance(meeting, Meeting) else []
-        self.rank = Rank(self.number, self.size, peers, stepper, shared, links, watcher, self.schedules, leftover)
+            leftover = LeftoverDDP(params, self._world) if isinstance(meeting, Meeting) else None
+            links = start.connect(meeting, options, topology, gains, stepper, shared)
+            self.topology = links.topology
+            peers = meeting.global_ranks if isinstance(meeting, Meeting) else []
+            self.rank = Rank(self.number, self.size, peers, stepper, shared, links, watcher, self.schedules, leftover)
+            self.rank.at_close.push(releases.pop_all())
         schedules = self.schedules  # Nothing below may hold this member, whose end releases the links.
         self._agreements = Agreements(self.rank, lambda: schedules.scripts_lr(holder.param_groups))
         self._meetings = Meetings(self.rank, self._agreements)
@@ -89,10 +99,11 @@ class Member:
         weakref.finalize(self, self.rank.abandon)
         if leftover is not None:
             leftover.look()
-        if peers and shared.has_sync_batch_norm:
+        if peers and shared.sync_batch_norms and not self._grouping:
             warnings.warn(
                 "SyncBatchNorm makes a collective in every step, so all ranks go at the slowest one's pace. "
-                "Use BatchNorm: its statistics are averaged whenever the ranks agree on the model",
+                'Pass sync_within="host", which keeps it to each host, or use BatchNorm: its statistics are averaged '
+                "whenever the ranks agree on the model",
                 RuntimeWarning,
                 stacklevel=3,
             )
@@ -137,7 +148,9 @@ class Member:
             while (summary := self._agreements.agree(Intent.REGROUP)) is None:
                 pass
             with rank.unlinked():
-                self._meeting = start.open_meeting(self._group) if meeting is not None else None
+                self._meeting = start.open_meeting(self._world) if meeting is not None else None
+                if self._meeting is not None:
+                    self._meeting.grouping = self._grouping
                 stepper.take_over(self.stepper)
                 options = dataclasses.replace(self._options, min_ranks=len(summary.ranks))
                 rank.link_up(stepper, shared, start.connect(self._meeting, options, topology, gains, stepper, shared))
@@ -184,7 +197,7 @@ class Member:
         return self.rank.averages.by_rank(name, value)
 
     def counted_steps(self, loader: Iterable[Any], first_step: int) -> CountedSteps:
-        return CountedSteps(self.rank, loader, first_step)
+        return CountedSteps(self.rank, self._meetings, loader, first_step)
 
     @contextlib.contextmanager
     def passing(self) -> Iterator[None]:
@@ -194,6 +207,18 @@ class Member:
             yield
         finally:
             self.rank.is_passing = False
+
+    @contextlib.contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Within the block a group's gradients only add up, as within DDP's `no_sync()`."""
+        if (reducer := self.stepper.reducer) is None:
+            yield
+            return
+        before, reducer.is_deferred = reducer.is_deferred, True
+        try:
+            yield
+        finally:
+            reducer.is_deferred = before
 
     @property
     def agreed_progress(self) -> int:
@@ -206,9 +231,14 @@ class Member:
 
     def _make_stepper(self, shared: Shared) -> tuple[Stepper, Topology, Gains]:
         groups, inner = self._holder.param_groups, self._holder if isinstance(self._holder, Optimizer) else None
-        layout = Layout(groups, shared.names)
-        topology, gains = self._options.resolve(self.size, layout, wraps=inner is not None)
-        stepper = Stepper(layout, find_regions(layout, groups, self._constraint), groups, inner, self._group)
+        layout, constraint = Layout(groups, shared.names), self._constraint
         check_parameters(layout)
-        try_out(stepper.regions, stepper.state.x)
+        if self._group is None:
+            lockstep, shard = lockstep_of_mesh(((entry.name, entry.param) for entry in layout.entries), self._world)
+            stepper = Stepper(layout, find_regions(layout, groups, constraint), groups, inner, lockstep)
+            stepper.shard = shard
+        else:
+            stepper = GroupStepper(layout, groups, inner, constraint, shared.models, self._group, self._grouping.slices)
+        topology, gains = self._options.resolve(self._grouping, stepper.layout, wraps=inner is not None)
+        stepper.try_out()
         return stepper, topology, gains

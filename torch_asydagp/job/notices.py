@@ -73,6 +73,8 @@ class Notices:
         transport, phases = self._transport, self._transport.phases()
 
         def cause(rank: int) -> str:
+            if not transport.is_missed(rank) and phases[rank] < Phase.EXITED:
+                return "its group is not whole"
             said = {Phase.FAILED: "it failed", Phase.STOPPED: "it got SIGTERM"}.get(Phase(phases[rank]))
             return said or (
                 "its connections broke" if transport.was_reset(rank) else f"silent for {transport.lost_after:g} s"

@@ -1,8 +1,8 @@
 """The job's work so far: every rank's steps and batches, as far as this rank knows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
-from ..model.shards import ShardGroup
+from ..model.lockstep import Lockstep, Point
 from ..transport import Transport
 
 STEPS, BATCHES = range(2)
@@ -17,31 +17,37 @@ class Progress:
         agreed: the totals when the ranks last agreed or loaded a checkpoint, which are the same on all of them.
     """
 
-    def __init__(self, transport: Transport | None, shards: ShardGroup) -> None:
-        self.transport, self.shards = transport, shards
-        self._shards_steps = self.turns = 0
+    def __init__(
+        self,
+    ) -> None:
+        self.transport: Transport | None = None
+        self.lockstep, self.turns = Lockstep(), 0
         self._alone = [[0], [0]]
         self.position, self.agreed = (0, 0), [0, 0]
 
-    def move_to(self, transport: Transport | None) -> None:
+    def move_to(self, transport: Transport | None, lockstep: Lockstep) -> None:
         if transport is not None and self.transport is not None:
             transport.raise_tally(self.transport.tally())
-        self.transport = transport
+        lockstep.job_steps, lockstep.count_steps = self.lockstep.job_steps, lambda: self.total(STEPS)
+        self.transport, self.lockstep = transport, lockstep
 
     def by_rank(self, row: int) -> list[int]:
-        return (self._alone if self.transport is None else self.transport.tally())[row]
+        if self.transport is None:
+            return self._alone[row]
+        return self._by_group(self.transport.tally()[row], max)
 
     def total(self, row: int) -> int:
         return self._alone[row][0] if self.transport is None else self.transport.total(row)
 
     @property
     def step(self) -> int:
-        steps = self._shards_steps if self.shards else self.total(STEPS)
+        """The ranks of a group each hear of the job on their own, but must schedule alike."""
+        steps = self.lockstep.job_steps if self.lockstep else self.total(STEPS)
         return steps // (1 if self.transport is None else self.transport.size)
 
-    def agree(self) -> None:
-        """The ranks of a shard group each hear of the job on their own, but must schedule alike."""
-        self._shards_steps = int(self.shards.highest(self.total(STEPS))[0])
+    def end_step(self) -> None:
+        """A group knows of its own step without asking."""
+        self.lockstep.job_steps += len(self.transport.grouping.group_of(self.transport.rank)) if self.transport else 1
 
     def settle(self, counts: Mapping[int, Sequence[int]]) -> None:
         """Take in what the ranks of an agreement have each counted."""
@@ -52,7 +58,7 @@ class Progress:
         self.agreed = list(map(sum, rows))
         if self.transport is not None:
             self.transport.raise_tally(rows)
-        self.agree()
+        self.lockstep.share(Point.STEP)
 
     def count(self, row: int) -> None:
         if self.transport is None:
@@ -81,6 +87,17 @@ class Progress:
         if self.transport is None:
             self._alone = [steps, batches]
         else:
+            steps, batches = (
+                self._by_group(row, lambda counts: sum(counts) // len(counts)) for row in (steps, batches)
+            )
             self.transport.raise_tally([steps, batches])
+        self.lockstep.job_steps = max(self.lockstep.job_steps, sum(steps))
         self.agreed = [max(before, sum(row)) for before, row in zip(self.agreed, (steps, batches), strict=True)]
         self.position = (saved["position"][0], saved["position"][1])
+
+    def _by_group(self, counts: list[int], level: Callable[[list[int]], int]) -> list[int]:
+        """Give the ranks of each group one count."""
+        if self.transport is None or not (grouping := self.transport.grouping):
+            return counts
+        levels = [level([counts[rank] for rank in group]) for group in grouping.groups]
+        return [levels[node] for node in grouping.node]

@@ -3,18 +3,21 @@
 import contextlib
 import warnings
 import weakref
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Gains
 from ..model import checkpoint
-from ..model.health import DIVERGENCE_ADVICE
+from ..model.health import DIVERGENCE_ADVICE, check_gradients, check_parameters
+from ..model.lockstep import Lockstep, Point
 from ..model.shared import Shared
-from ..model.stepper import Groups, Stepper
-from ..transport import Phase
+from ..model.stepper import Groups, Residuals, Stepper
+from ..transport import Grouping, Phase
 from .averages import Averages
 from .collectives import Collectives
 from .exchange import Exchange
@@ -38,6 +41,7 @@ class Rank:
     Attributes:
         has_moved: whether it has taken a step since the ranks last agreed on the model.
         is_apart: whether it has taken a step or a turn since then.
+        at_close: what else it is to release.
         is_passing: while this is set, a step is counted but not taken.
     """
 
@@ -55,9 +59,10 @@ class Rank:
     ) -> None:
         self.rank, self.size, self.monitor, self._leftover = rank, size, monitor, leftover
         self.steps = 0
+        self.at_close = contextlib.ExitStack()
         self._keeps_given_model = links.rejoined  # Until the first step, x overrules whatever the user loads.
         self.loop: Loop | None = None
-        self.progress, self.waits = Progress(None, stepper.shards), Waits(rank)
+        self.progress, self.waits = Progress(), Waits(rank)
         self.averages = Averages(self.progress)
         self.collectives = Collectives(self.progress, peers, self.waits, rejoined=links.rejoined)
         # A scheduler holds the optimizer, which must be free to be collected while its finalizer holds this.
@@ -66,14 +71,18 @@ class Rank:
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
         self._rejoined = links.rejoined
+        self._of_group = np.full(3, np.nan)  # The two residuals, and the projection's distance.
         self.link_up(stepper, shared, links)
         self._take_progress()
 
     def link_up(self, stepper: Stepper, shared: Shared, links: Links) -> None:
         self.stepper, self.shared, self._gains, self.exchange = stepper, shared, links.gains, links.exchange
         self.transport = None if links.exchange is None else links.exchange.transport
-        self.progress.move_to(self.transport)
+        self.grouping = Grouping.consecutive(1) if self.transport is None else self.transport.grouping
+        self.progress.move_to(self.transport, stepper.lockstep)
         self.collectives.watch()
+        if self.grouping:
+            stepper.lockstep.on_idle = self.collectives.check_group
         self._usage, self._lifetime, self._alone = Usage(stepper, self.transport), Lifetime(self.transport), False
 
     @contextlib.contextmanager
@@ -81,11 +90,12 @@ class Rank:
         """Let go of the links, as all ranks have agreed to. The block calls `link_up`."""
         stats = self.stats()
         self._lifetime.close(Phase.DONE)
+        self.stepper.close()
         try:
             yield
         except BaseException:
             self._last_stats = stats
-            self.monitor.close()
+            self.at_close.close()
             raise
 
     @property
@@ -95,6 +105,14 @@ class Rank:
     @property
     def has_company(self) -> bool:
         return self._lifetime.is_open and self.transport is not None
+
+    @property
+    def lockstep(self) -> Lockstep:
+        return self.stepper.lockstep
+
+    @property
+    def residuals(self) -> Residuals:
+        return Residuals(*self._of_group[:2].tolist()) if self.lockstep else self.stepper.residuals
 
     @property
     def parameters(self) -> list[torch.Tensor]:
@@ -114,9 +132,10 @@ class Rank:
         if self.is_passing:
             self.steps += 1
             self.progress.count(STEPS)
+            self.progress.end_step()
             self.keep_schedules()
             return
-        self._check_before_step()
+        node_ahead = self._check_before_step()
         if not self.has_stepped:
             self._take_progress()
             if self._rejoined:
@@ -131,51 +150,69 @@ class Rank:
         if exchange is None:
             stepper.step(groups, [], Plan(NO_TRACKING), measure=measure)
             self.progress.count(STEPS)
+            self.progress.end_step()
         else:
-            self._step_with(exchange, groups, measure)
+            self._step_with(exchange, groups, measure, node_ahead)
         self.steps += 1
         self.has_stepped = self.has_moved = self.is_apart = True
         self._lacks_progress = False
-        self.progress.agree()
         self.keep_schedules()
         if loop is not None and watched:
-            loop.observe(stepper.shards.highest(max(stepper.residuals))[0], self.steps, stepper.strain())
+            loop.observe(max(self.residuals), self.steps, stepper.strain())
         self._watch_growth()
         if logs:
             self.monitor.log(self.stats())
 
-    def _check_before_step(self) -> None:
-        """A shard's bad gradient stops its whole group, whose other ranks would otherwise wait for it."""
-        stepper, is_bad = self.stepper, True
+    def _check_before_step(self) -> int | None:
+        """Return the node that has left this one's group behind, if any."""
+        node_ahead = None
+        if self.lockstep:
+            node_ahead = self._check_with_group()
+        else:
+            self.stepper.check()
+        self.stepper.linearise()
+        return node_ahead
+
+    def _check_with_group(self) -> int | None:
+        """One rank's bad gradient stops its whole group, whose other ranks would otherwise wait for it."""
+        stepper, reducer, is_bad = self.stepper, self.stepper.reducer, True
+        ahead = None if self.transport is None else self.transport.node_ahead
+        flags = (False, False) if reducer is None else (reducer.is_due, reducer.has_lacking)
         try:
             stepper.check()
             is_bad = False
         finally:
-            is_bad = stepper.shards.any(is_bad)
+            lengths = *stepper.residuals, stepper.projection_distance()
+            rows = self.lockstep.share(Point.STEP, is_bad, *flags, -1 if ahead is None else ahead, *lengths)
+        is_bad, is_due, any_lacks, ahead = rows[:, :4].max(0).astype(int).tolist()
+        self._of_group = np.linalg.norm(rows[:, 4:], axis=0)
         if is_bad:
-            raise FloatingPointError("another shard's gradient is NaN or infinite; nothing was changed or sent")
-        if stepper.bounds is not None:
-            stepper.bounds.linearise()
+            check_parameters(stepper.layout)
+            check_gradients(stepper.layout)
+            raise FloatingPointError("another rank of this group met NaN or infinite values; nothing was sent")
+        if reducer is not None and is_due:
+            reducer.average_now()
+            return self._check_with_group()
+        if reducer is not None:
+            reducer.end_step(any_lacks=bool(any_lacks))
+        return None if ahead == -1 else ahead
 
     def _take_progress(self) -> None:
         """A rank that joins a running job counts its steps on from the job's, whatever checkpoint it loads."""
-        self.progress.agree()
-        if self.stepper.shards.any(self._rejoined):
+        self.steps = int(self.lockstep.share(Point.STEP, self.steps).max())
+        if self._rejoined:
             self.steps = max(self.steps, self.progress.step)
 
     def count_turn(self) -> None:
         self.progress.turns, self.is_apart = self.progress.turns + 1, True
 
-    def is_over(self, loop: Loop) -> bool:
-        self.progress.agree()
-        return self.stepper.shards.any(loop.is_over(self.steps))
-
-    def _step_with(self, exchange: Exchange, groups: Groups, measure: bool) -> None:
+    def _step_with(self, exchange: Exchange, groups: Groups, measure: bool, node_ahead: int | None) -> None:
         stepper = self.stepper
         exchange.pacer.wait()
         exchange.follow()
         stepper.adapt(*exchange.needs)
-        if self.restore_given_model() or (exchange.transport.is_behind and self._catch_up(exchange)):
+        node_ahead = node_ahead if self.lockstep else exchange.transport.node_ahead
+        if self.restore_given_model() or (node_ahead is not None and self._catch_up(exchange, node_ahead)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not self.has_stepped:
             with self.changing():
@@ -189,15 +226,17 @@ class Rank:
             stepper.step(
                 groups, heard, plan, measure=measure, urge=exchange.urge, on_heard=exchange.transport.stop_reading
             )
+        self.progress.end_step()
 
-    def _catch_up(self, exchange: Exchange) -> bool:
-        has_come = exchange.transport.catch_up()
+    def _catch_up(self, exchange: Exchange, node: int) -> bool:
+        has_come = exchange.transport.catch_up(node)
         with self.changing():
             if has_come:
                 exchange.rejoining.begin()
-                self.stepper.scatter()
             else:
                 self.stepper.gather()
+            if has_come := self.lockstep.any(Point.STEP, has_come):
+                self.stepper.scatter()
         return has_come
 
     def changing(self) -> contextlib.AbstractContextManager:
@@ -211,7 +250,7 @@ class Rank:
         x, entries = self.stepper.state.x, self.stepper.layout.entries
         replaced = not all(torch.equal(entry.values, entry.view(x).to(entry.param.dtype)) for entry in entries)
         self.stepper.scatter()
-        return replaced
+        return self.lockstep.any(Point.STEP, replaced)
 
     def _watch_growth(self) -> None:
         if self._alarming_norm is None:
@@ -239,24 +278,30 @@ class Rank:
             self.progress.by_rank(STEPS),
             self.exchange.stats(self.steps) if self.exchange else {"live_ranks": 1.0},
         )
+        live = [0] if self.transport is None else self.transport.view.membership.active
         return {
             "steps": self.steps,
             "progress": self.progress.step,
             "share_of_work": steps[self.rank] / max(1, sum(steps)),
             **self.monitor.rates(),
-            **self.stepper.residuals._asdict(),
-            "projection_distance": self.stepper.projection_distance(),
-            **self.stepper.bound_stats(int(network["live_ranks"])),
+            **self.residuals._asdict(),
+            "projection_distance": float(self._of_group[2]) if self.lockstep else self.stepper.projection_distance(),
+            **self.stepper.bound_stats(len(self.grouping.nodes_of(live))),
             **network,
             **self.averages.stats(),
         }
 
     def save(self) -> dict[str, Any]:
-        return checkpoint.save(self.stepper, self.rank, self.size, self.steps, self.progress.save())
+        return checkpoint.save(self.stepper, self.rank, self.size, self._grouping_key, self.steps, self.progress.save())
+
+    @property
+    def _grouping_key(self) -> int:
+        return 1 + zlib.crc32(str(self.grouping.groups).encode()) if self.grouping else 0
 
     @torch.no_grad()
     def restore(self, saved: Mapping[str, Any]) -> None:
-        own = saved["rank"] == self.rank
+        is_regrouped = saved["grouping"] != self._grouping_key
+        own = saved["rank"] == self.rank and not is_regrouped
         with self.changing():
             checkpoint.restore(saved, self.stepper, trackers=own, master=not self._keeps_given_model)
         self._alone = False
@@ -267,7 +312,13 @@ class Rank:
         if self._rejoined:
             self.steps = max(self.steps, self.progress.step)
         self._schedules.must_restore_lrs = True
-        if not own:
+        if is_regrouped and self.rank == 0:
+            warnings.warn(
+                "the checkpoint is of another sync_within, so the gradient corrections will be estimated afresh",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        elif not own and not is_regrouped:
             warnings.warn(
                 f"rank {self.rank} loaded rank {saved['rank']}'s checkpoint, and will estimate its own gradient "
                 "correction afresh. Save one checkpoint for each rank to keep it",
@@ -301,4 +352,5 @@ class Rank:
                 self.tell_turns()
                 self._lifetime.close(phase)
             finally:
-                self.monitor.close()
+                self.stepper.close()
+                self.at_close.close()

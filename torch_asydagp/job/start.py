@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import astuple, dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch.distributed as dist
 
@@ -12,12 +12,13 @@ from ..method.policy import Policy
 from ..method.rule import Gains
 from ..method.tuning import complete_gains
 from ..model.layout import Layout, describe
-from ..model.shards import local
+from ..model.lockstep import Point
+from ..model.shards import is_sharded, local
 from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..support.checks import choice, integer, number
 from ..topology import Topology, default_topology
-from ..transport import Faults, Format, Meeting, Phase, Transport, VirtualMeeting, VirtualTransport
+from ..transport import Faults, Format, Grouping, Meeting, Phase, Transport, VirtualMeeting, VirtualTransport
 from . import defaults, launched
 from .exchange import STAMP_LENGTH, Exchange
 from .notices import Notices
@@ -28,6 +29,7 @@ from .pacing import Pacer
 class Options:
     """The constructor's arguments that concern the other ranks."""
 
+    sync_within: Any
     topology: Topology | None
     gains: Mapping[str, float | None]
     faults: Faults | None
@@ -40,8 +42,7 @@ class Options:
     lost_after: float
     on_lost: str
 
-    def resolve(self, size: int, layout: Layout, *, wraps: bool) -> tuple[Topology, Gains]:
-        """Check the options, and fill in those left out."""
+    def check(self, size: int) -> None:
         choice("init_sync", self.init_sync, True, False)
         choice("compress", self.compress, None, False, True, 16, 8, 4, 2)
         choice("messages", self.messages, "newest", "mean")
@@ -54,11 +55,15 @@ class Options:
             raise ValueError(f"min_ranks is {self.min_ranks}, but the world holds only {size}")
         if not isinstance(self.faults, Faults | None):
             raise TypeError(f"faults must be a Faults, got {self.faults!r}")
-        topology = self.graph(size, layout, wraps=wraps)
+
+    def resolve(self, grouping: Grouping, layout: Layout, *, wraps: bool) -> tuple[Topology, Gains]:
+        """Fill in the options that were left out."""
+        topology = self.graph(size := len(grouping.groups), layout, wraps=wraps)
         if not isinstance(topology, Topology):
             raise TypeError(f"topology must be a Topology, such as Topology.ring({size}); got {topology!r}")
         if topology.size != size:
-            raise ValueError(f"the topology has {topology.size} ranks, but the world has {size}")
+            nodes = f"sync_within makes {size} groups" if grouping else f"the world has {size}"
+            raise ValueError(f"the topology has {topology.size} ranks, but {nodes}")
         return topology, complete_gains(topology, self.gains)
 
     def graph(self, size: int, layout: Layout, *, wraps: bool) -> Topology:
@@ -78,16 +83,17 @@ class Options:
         return Format(layout.length, layout.dtype, is_mean, bits, every, STAMP_LENGTH, first_bits)
 
     def needed(self, size: int) -> int:
-        """Return the ranks that it takes to start. The launcher's word is about the whole world only."""
-        usual = launched.default_min_ranks() if str(size) == os.environ.get("WORLD_SIZE") else None
+        """Return the ranks that it takes to start."""
+        usual = launched.default_min_ranks() if launched.is_whole_job(size) else None
         return min(size, self.min_ranks or usual or size)
 
-    def shared(self, size: int, layout: Layout) -> dict[str, str]:
+    def shared(self, grouping: Grouping, layout: Layout) -> dict[str, str]:
         """What every rank must have the same, by the name that an error gives it."""
-        topology = self.graph(size, layout, wraps=False)
+        topology = self.graph(len(grouping.groups), layout, wraps=False)
         is_default = self.compress is None and self.bits(layout, topology) is not None
         return {
-            **layout.settings,  # First, since the defaults follow from these.
+            "sync_within": f"the groups {grouping.groups}" if grouping else "none",
+            **layout.settings,  # Early, since the defaults follow from these.
             **{
                 f"rank {v}'s out-neighbours in the topology": str(topology.out_neighbors(v))
                 for v in range(topology.size)
@@ -95,7 +101,7 @@ class Options:
             **{name: "the default" if value is None else str(float(value)) for name, value in self.gains.items()},
             "init_sync": str(bool(self.init_sync)),
             "compress": "the default" if is_default else str(self.bits(layout, topology) or False),
-            "min_ranks": str(self.needed(size)),
+            "min_ranks": str(self.needed(len(grouping.node))),
             "lost_after": str(float(self.lost_after)),
         }
 
@@ -140,7 +146,9 @@ def connect(
     if meeting is None:
         return Links(None, topology, gains, False)
     layout, others = stepper.layout, shared.at_start()
-    settings = options.shared(topology.size, layout)
+    settings = options.shared(meeting.grouping, layout)
+    if stepper.shard and not meeting.grouping:
+        settings["the shard that they hold"] = str(stepper.shard)
     settings.update({name: describe(tensor) for name, tensor in others.items()})
     # Rank 0's gains, in case another CPU rounds the search differently, and its default graph, in case only some wrap.
     wraps, *chosen = meeting.compare(
@@ -149,17 +157,23 @@ def connect(
     gains, needs_all = Gains(*chosen), options.on_lost == "raise"
     topology = options.graph(topology.size, layout, wraps=bool(wraps))
     kind: Callable[..., Transport] = Transport if isinstance(meeting, Meeting) else VirtualTransport
+    untrained = [*(param for _, param in layout.frozen), *others.values()]
     transport = kind(
         meeting,
         topology.to_networkx(),
         options.format(layout, topology),
-        [stepper.state.x, *map(local, (*(param for _, param in layout.frozen), *others.values()))],
+        [stepper.state.x, *(local(each) for each in untrained if is_sharded(each) or not stepper.place)],
         faults=options.faults,
         patience=launched.patience(float(options.lost_after), needs_all=needs_all),
+        model_bytes=sum(stepper.lengths) * layout.dtype.itemsize
+        + sum(each.numel() * each.itemsize for each in untrained),
     )
     try:
-        rejoined = transport.join(share_model=options.init_sync)
+        stepper.lockstep.on_idle = transport.check_group if meeting.grouping else int
+        stepper.begin()  # Not before the transport, which keeps this rank's card live for those that still look for it.
+        rejoined = stepper.lockstep.any(Point.START, transport.join(share_model=options.init_sync))
         stepper.scatter()
+        stepper.share(untrained)
         policy = Policy(topology, gains, options.gains, stepper.matching, saves_memory=defaults.is_large(layout))
         notices = Notices(transport, raise_on_loss=needs_all)
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)

@@ -113,8 +113,8 @@ class Work:
             while rank.is_open:
                 if closing is not None:
                     closing.begin_turn()
-                is_over = rank.is_over(loop) and not must_go_on()
-                if is_over and not rank.progress.shards.any(closing is not None and closing.needs_another_turn()):
+                is_over = self._meetings.holds_for_any(loop.is_over(rank.steps)) and not must_go_on()
+                if is_over and not (closing is not None and closing.needs_another_turn()):
                     break
                 rank.count_turn()
                 yield

@@ -11,7 +11,8 @@ from torch.distributed.run import determine_local_world_size, get_args_parser
 from .host import Plan, run
 
 _DESCRIPTION = (
-    "Run a training script on each rank, as torchrun does, but restart only the rank that fails. "
+    "Run a training script on each rank, as torchrun does, but restart only the rank that fails, with its "
+    "sync_within group. "
     "With --nnodes MIN:MAX, training starts once MIN hosts are there, and the others join when they come."
 )
 _HELP = {
@@ -73,8 +74,11 @@ def _plan(args: argparse.Namespace) -> Plan:
     most = most if colon else least
     if not (least.isdigit() and most.isdigit() and 1 <= int(least) <= int(most)):
         raise ValueError(f"--nnodes must be N or MIN:MAX, with 1 <= MIN <= MAX; got {args.nnodes}")
-    if (ranks := determine_local_world_size(args.nproc_per_node)) < 1:
-        raise ValueError(f"--nproc-per-node must be at least 1, got {ranks}")
+    ranks = [determine_local_world_size(each) for each in args.nproc_per_node.split(",")]
+    if min(ranks) < 1:
+        raise ValueError(f"--nproc-per-node must be at least 1, got {min(ranks)}")
+    if len(ranks) > 1 and not (len(ranks) == int(least) == int(most) and args.node_rank is not None):
+        raise ValueError("--nproc-per-node with a number for each host needs that many --nnodes, and --node-rank")
     if args.node_rank is not None and not 0 <= args.node_rank < int(most):
         raise ValueError(f"--node-rank must be from 0 to {int(most) - 1}, got {args.node_rank}")
     if args.max_restarts < 0 or not args.monitor_interval > 0:
@@ -88,7 +92,7 @@ def _plan(args: argparse.Namespace) -> Plan:
     return Plan(
         _program(args),
         (int(least), int(most)),
-        ranks,
+        ranks * (int(most) // len(ranks)),
         args.node_rank,
         address,
         port,

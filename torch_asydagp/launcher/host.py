@@ -3,18 +3,21 @@
 import contextlib
 import logging
 import os
+import secrets
 import signal
 import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, Std
 from torch.distributed.elastic.multiprocessing.api import SignalException
 
+from ..support.checks import name_ranks
 from ..support.sockets import is_listening
 from ..transport import can_connect_lazily
 from .interface import interface_towards, is_this_host
@@ -27,7 +30,7 @@ _STORE_WAIT_SECONDS = 600
 class Plan(NamedTuple):
     program: list[str]
     hosts: tuple[int, int]  # The fewest to start with, and the most.
-    ranks: int  # On each host.
+    ranks: list[int]  # On each host.
     place: int | None
     address: str
     port: int
@@ -53,15 +56,18 @@ def run(plan: Plan) -> int:
     if not interface and sys.platform == "linux":
         interface = interface_towards(plan.local_address or plan.address, is_alone=plan.hosts[1] == 1)
     store, is_held = _open_store(plan)
-    shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {plan.ranks} --rdzv-id {plan.job_id}"
+    sizes = ",".join(map(str, plan.ranks if len(set(plan.ranks)) > 1 else plan.ranks[:1]))
+    shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {sizes} --rdzv-id {plan.job_id}"
     places, workers = Places(store, plan.hosts[1], shape), list[Worker]()
     place, death_signal = places.take(plan.place), signal.SIGTERM
+    groups = tempfile.TemporaryDirectory(prefix="asydagp-")  # Where each rank names its sync_within group.
+    own = {"ASYDAGP_GROUPS": groups.name, "ASYDAGP_GROUP_START": secrets.token_hex(8)}
     try:
-        for local_rank in range(plan.ranks):
-            environment = _environment(plan, store.port, place, local_rank, interface)
+        for local_rank in range(plan.ranks[place]):
+            environment = _environment(plan, store.port, place, local_rank, interface) | own
             places.report(rank := int(environment["RANK"]), "running")
             workers.append(Worker(rank, plan.program, environment, _logs(plan, rank, local_rank)))
-        _supervise(plan, places, workers)
+        _supervise(plan, places, workers, Path(groups.name))
         _stop(workers, death_signal)
         if is_held and places.others:
             _say("this host's ranks have ended; it holds the store until the other hosts' have")
@@ -74,26 +80,42 @@ def run(plan: Plan) -> int:
     finally:
         _stop(workers, death_signal)
         places.leave()
+        groups.cleanup()
 
 
-def _supervise(plan: Plan, places: Places, workers: list[Worker]) -> None:
+def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: Path) -> None:
     while any(worker.exit_code is None for worker in workers):
         time.sleep(plan.interval)
         for worker in filter(Worker.has_just_ended, workers):
-            codes = [each.exit_code for each in workers]
-            is_job_over = 0 in codes and None not in codes and not places.others
             if worker.exit_code == 0:
                 places.report(worker.rank, "done")
-            elif worker.restarts < plan.max_restarts and not is_job_over:
-                _say(
-                    f"rank {worker.rank} {worker.describe_end()}; restart {worker.restarts + 1} of {plan.max_restarts}"
-                )
-                worker.restart()
-            else:
-                _say(f"rank {worker.rank} {worker.describe_end()}, and is not restarted")
+            elif not _restart(plan, places, worker, workers, _group_of(worker, workers, groups)):
                 places.report(worker.rank, "failed")
                 if plan.fails_together:
                     return
+
+
+def _restart(plan: Plan, places: Places, failed: Worker, workers: list[Worker], group: list[Worker]) -> bool:
+    """Return whether it did. Otherwise the rest of the group ends by itself, and says why."""
+    codes, ending = [each.exit_code for each in workers], f"rank {failed.rank} {failed.describe_end()}"
+    is_job_over = 0 in codes and None not in codes and not places.others
+    if is_job_over or any(each.exit_code == 0 or each.restarts >= plan.max_restarts for each in group):
+        _say(f"{ending}, and is not restarted")
+        return False
+    company = f", for {name_ranks(each.rank for each in group)} together" if len(group) > 1 else ""
+    _say(f"{ending}; restart {failed.restarts + 1} of {plan.max_restarts}{company}")
+    for each in group:
+        each.kill()  # After SIGTERM the other hosts would not wait for it.
+    fresh = {"ASYDAGP_GROUP_START": secrets.token_hex(8)} if len(group) > 1 else {}
+    for each in group:
+        each.restart(**fresh)
+    return True
+
+
+def _group_of(worker: Worker, workers: list[Worker], groups: Path) -> list[Worker]:
+    named = [set(map(int, path.read_text().split())) for path in groups.iterdir()]
+    ranks = {worker.rank}.union(*(group for group in named if worker.rank in group))
+    return [each for each in workers if each.rank in ranks]
 
 
 def _stop(workers: list[Worker], with_signal: signal.Signals) -> None:
@@ -135,13 +157,13 @@ def _answers(plan: Plan) -> bool:
 
 
 def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: str | None) -> dict[str, str]:
-    (least, most), rank = plan.hosts, place * plan.ranks + local_rank
+    (least, most), rank = plan.hosts, sum(plan.ranks[:place]) + local_rank
     values: dict[str, object] = {
         **dict.fromkeys(("RANK", "ROLE_RANK"), rank),
-        **dict.fromkeys(("WORLD_SIZE", "ROLE_WORLD_SIZE"), most * plan.ranks),
+        **dict.fromkeys(("WORLD_SIZE", "ROLE_WORLD_SIZE"), sum(plan.ranks)),
         "ROLE_NAME": "default",
         "LOCAL_RANK": local_rank,
-        "LOCAL_WORLD_SIZE": plan.ranks,
+        "LOCAL_WORLD_SIZE": plan.ranks[place],
         "GROUP_RANK": place,
         "GROUP_WORLD_SIZE": most,
         "MASTER_ADDR": plan.address,
@@ -155,10 +177,10 @@ def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: 
     if plan.max_restarts or not plan.fails_together:
         values["ASYDAGP_RESTARTS_ALONE"] = 1
     if least < most:
-        values["ASYDAGP_MIN_RANKS"] = least * plan.ranks
+        values["ASYDAGP_MIN_RANKS"] = sum(plan.ranks[:least])
     if can_connect_lazily():
         values["TORCH_GLOO_LAZY_INIT"] = 1  # So init_process_group waits for nobody.
-    if plan.ranks > 1 and "OMP_NUM_THREADS" not in os.environ:
+    if plan.ranks[place] > 1 and "OMP_NUM_THREADS" not in os.environ:
         values["OMP_NUM_THREADS"] = 1
     return {name: str(value) for name, value in values.items()}
 

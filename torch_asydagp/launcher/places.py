@@ -26,7 +26,10 @@ class Places:
     def __init__(self, store: dist.Store, count: int, shape: str) -> None:
         self._store, self._count = store, count
         if (first := store.compare_set(launcher_key("shape"), "", shape).decode(errors="replace")) != shape:
-            raise RuntimeError(f"this store serves a job with {first}, but this host has {shape}")
+            raise RuntimeError(
+                f"this store serves a job with {first}, but this host has {shape}. Hosts of unlike sizes all list "
+                "every host's, as in --nproc-per-node 8,4"
+            )
         self._token, self._place = secrets.token_hex(8), -1
         self._seen: dict[int, tuple[bytes, float]] = {}
         self._outcomes: queue.SimpleQueue[tuple[int, str] | None] = queue.SimpleQueue()

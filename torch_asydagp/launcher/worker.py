@@ -28,13 +28,18 @@ class Worker:
         assert self.exit_code is not None
         return f"exited with {self.exit_code}" if self.exit_code >= 0 else f"got {signal.Signals(-self.exit_code).name}"
 
-    def restart(self) -> None:
-        self.restarts += 1
+    def restart(self, **environment: str) -> None:
+        self.restarts, self._environment = self.restarts + 1, {**self._environment, **environment}
         self._context, self.exit_code = self._start(), None
 
     def stop(self, with_signal: signal.Signals) -> None:
         """Signal the process, and kill it if it has not ended in half a minute."""
         self._context.close(with_signal)
+
+    def kill(self) -> None:
+        if self.exit_code is None:
+            self.stop(signal.SIGKILL)
+            self.exit_code = -signal.SIGKILL
 
     def _start(self) -> PContext:
         environment = {**self._environment, "TORCHELASTIC_RESTART_COUNT": str(self.restarts)}

@@ -31,7 +31,7 @@ class NoiseScale:
         """noise / own, at most 1."""
         return min(1.0, self.noise / self._own) if self._own else 0.0
 
-    def ratio(self, ranks: int) -> float:
+    def ratio(self, ranks: float) -> float:
         """sqrt(own / ddp), from 1 to 3."""
         ddp = max(self._signal + self.noise / ranks, self._own - _TRACKER_GAIN * self.noise)
         return min(_HIGHEST_RATIO, max(1.0, self._own / ddp) ** 0.5) if ddp else 1.0

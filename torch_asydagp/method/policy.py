@@ -94,11 +94,19 @@ class Policy:
         return self._at_level(step, nodes) if isinstance(nodes, int) else step
 
     def plan_step(
-        self, node: int, oldest: int | None, total: int, ranks: int, news: Sequence[News | None], period: float
+        self,
+        node: int,
+        oldest: int | None,
+        total: int,
+        ranks: int,
+        news: Sequence[News | None],
+        period: float,
+        own_ranks: int = 1,
     ) -> tuple[float, Plan]:
         """Count a step around a wrapped optimizer, and return the weight of each new x too. See `Odometer.advance`.
 
         Updates come every `period` steps. The trackers then take only a part of one of the rule's steps.
+        The node's gradient is the mean of `own_ranks` of the `ranks`.
         """
         assert self.matching is not None
         matching, gains = self.matching, self.gains
@@ -122,7 +130,7 @@ class Policy:
             step = unfiltered(step, self.theta, length)
 
         timing *= damping(matching.move.value, noise.share)
-        ratio = ratio_for(noise.ratio(ranks), length, unlikeness)
+        ratio = ratio_for(noise.ratio(ranks / own_ranks), length, unlikeness)
         stride = Stride(timing, tracking(step, odometer.age + (1 / rate - 1) / 2), noise.share, ratio)
         ahead = weights(matching.mixing.value, matching.move.value, trust(length, unlikeness), unlikeness)
         return weight, Plan(self._at_level(step, node), stride, ahead)

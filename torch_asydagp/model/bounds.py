@@ -69,8 +69,8 @@ class Bounds:
         x, self._pushes = self._nearest(z, self._excess, self._pushes)
         return x
 
-    def settle(self, x: Tensor, tolerance: float) -> tuple[Tensor, float, list[str]]:
-        """For `finish()`, with the parameters at `x`: return the projection, its distance, and the bounds broken.
+    def settle(self, x: Tensor, tolerance: float) -> tuple[Tensor, list[str]]:
+        """For `finish()`, with the parameters at `x`: return the projection, and the bounds broken.
 
         It aims a little inside, so that a point within `tolerance` of the result meets every bound.
         """
@@ -84,8 +84,7 @@ class Bounds:
         excess = np.where(repeats, self._excess + 2 * tolerance * (self._slopes > 0), -1e30)
         nearest, _ = self._nearest(x, excess, np.zeros_like(excess))
         self._slopes, self._excess = kept
-        distance = torch.dist(nearest, x).item()
-        return nearest, max(distance, 2 * tolerance) if broken else distance, broken
+        return nearest, broken
 
     def _is_repeatable(self, index: int) -> bool:
         first, second = (self._call(index).item() for _ in range(2))

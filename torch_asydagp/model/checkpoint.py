@@ -14,10 +14,13 @@ from .layout import is_finite
 from .stepper import Stepper
 from .together import parts_of
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
-def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping[str, list[int]]) -> dict[str, Any]:
+def save(
+    stepper: Stepper, rank: int, world_size: int, grouping: int, steps: int, work: Mapping[str, list[int]]
+) -> dict[str, Any]:
+    """`grouping` is a checksum of the `sync_within` groups, or 0 without any."""
     held = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
     if all(entry.param.dtype == stepper.layout.dtype for entry in stepper.layout.entries):
         del held["x"]  # The model's own state_dict has all of its digits.
@@ -25,12 +28,14 @@ def save(stepper: Stepper, rank: int, world_size: int, steps: int, work: Mapping
     return {
         "rank": rank,
         "world_size": world_size,
+        "grouping": grouping,
+        "slice": _slice(stepper),
         "steps": steps,
         "work": dict(work),
         "ratios": [] if stepper.matching is None else stepper.matching.heterogeneity.record,
         "wraps": _wrapped_name(stepper),
         "shapes": _shapes(stepper),
-        **({"shard": stepper.shards.place} if stepper.shards else {}),
+        **({"shard": list(stepper.shard)} if stepper.shard else {}),
         "peak_lrs": list(stepper.peak_lrs),
         "vectors": {"g": unused, "h": unused} | {name: vector.clone() for name, vector in held.items()},
     }
@@ -64,6 +69,8 @@ def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     if checkpoint["format_version"] == 1:  # It has only its own rank's steps. The others tell theirs.
         steps = [saved["steps"] * (rank == saved["rank"]) for rank in range(saved["world_size"])]
         saved = {**saved, "ratios": [], "work": {"steps": steps, "batches": [0] * len(steps), "position": [0, 0]}}
+    if checkpoint["format_version"] < 3:  # Each rank was a node of its own.
+        saved = {**saved, "grouping": 0, "slice": [0, 1, 0]}
     return {**checkpoint, "format_version": FORMAT_VERSION, "asydagp": saved}
 
 
@@ -72,7 +79,7 @@ def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, maste
     stepper.reset_trackers()
     if stepper.matching is not None:
         stepper.matching.heterogeneity.terms = list(saved["ratios"])
-    for name, vector in stepper.state._asdict().items():
+    for name, vector in stepper.state._asdict().items() if _is_own_slice(saved, stepper) else ():
         if vector is not None and name in saved["vectors"] and (master if name == "x" else trackers):
             vector.copy_(saved["vectors"][name])
 
@@ -100,19 +107,26 @@ def _other_kind(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequenc
 def _misfit(saved: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
     if saved["wraps"] != _wrapped_name(stepper):
         return f"it wraps {saved['wraps'] or 'no optimizer'}, and this one {_wrapped_name(stepper) or 'none'}"
-    if saved.get("shard", []) != stepper.shards.place:
-        return f"it is of shard {saved.get('shard', 'none')}, and this rank holds {stepper.shards.place or 'none'}"
+    is_resharded = saved.get("shard", []) is None  # By torch.distributed.checkpoint.
+    if not is_resharded and (saved.get("shard", []) != stepper.shard or _has_other_shards(saved, stepper)):
+        return (
+            f"it is of shard {saved.get('shard', 'none')} of {saved['slice'][1]}, and this rank holds "
+            f"{stepper.shard or 'none'} of {len(stepper.lengths)}. torch.distributed.checkpoint can change the sharding"
+        )
     if len(saved["shapes"]) != len(stepper.layout.entries):
         return f"it trains {len(saved['shapes'])} parameters, and this optimizer {len(stepper.layout.entries)}"
     for entry, shape in zip(stepper.layout.entries, saved["shapes"], strict=True):
         if tuple(shape) != entry.param.shape:
             return f"{entry.name} has shape {tuple(entry.param.shape)}, but {tuple(shape)} in the checkpoint"
     for name in {"g", "h", "p", *saved["vectors"]}:
-        if saved["vectors"][name].shape != (stepper.layout.length,) or not is_finite(saved["vectors"][name]):
+        is_misfit = _is_own_slice(saved, stepper) and saved["vectors"][name].shape != (stepper.layout.length,)
+        if is_misfit or not is_finite(saved["vectors"][name]):
             return f"its vector {name} has the wrong size, or NaN or infinite values"
     if len(saved["peak_lrs"]) != len(groups) or not all(0 <= rate < torch.inf for rate in saved["peak_lrs"]):
         return "its learning rates are damaged"
-    if not all(isinstance(saved[name], int) and saved[name] >= 0 for name in ("rank", "world_size", "steps")):
+    if not all(
+        isinstance(saved[name], int) and saved[name] >= 0 for name in ("rank", "world_size", "grouping", "steps")
+    ):
         return "its rank or step count is damaged"
     for name, length in (("steps", saved["world_size"]), ("batches", saved["world_size"]), ("position", 2)):
         counts = saved["work"][name]
@@ -151,6 +165,20 @@ def _fits(value: Tensor, param: Tensor, stepper: Stepper) -> bool:
     return value.ndim == 0 or (
         value.ndim == param.ndim and all(size in (1, full) for size, full in zip(value.shape, param.shape, strict=True))
     )
+
+
+def _slice(stepper: Stepper) -> list[int]:
+    """Return its place, the number of slices, and whether they are a sharded model's."""
+    return [stepper.place, len(stepper.lengths), int(len(stepper.lengths) > 1 and bool(stepper.shard))]
+
+
+def _is_own_slice(saved: Mapping[str, Any], stepper: Stepper) -> bool:
+    return saved["slice"] == _slice(stepper)
+
+
+def _has_other_shards(saved: Mapping[str, Any], stepper: Stepper) -> bool:
+    """A sharded model without `sync_within` does not say how many it has."""
+    return bool(saved["slice"][2] and _slice(stepper)[2] and saved["slice"][1] != len(stepper.lengths))
 
 
 def _wrapped_name(stepper: Stepper) -> str | None:

@@ -11,12 +11,14 @@ import io
 from collections import OrderedDict, UserDict
 from collections.abc import Mapping, Sequence
 from multiprocessing.reduction import ForkingPickler
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ..support.lookup import callers
+from .shards import is_sharded, local, shard_cut, sharded_like
 
 _PACKAGE = "torch.distributed.checkpoint."
 _OURS = ("format_version", "asydagp")
@@ -33,20 +35,26 @@ def is_priming(groups: Sequence[Mapping[str, Any]]) -> bool:
     return any(name.startswith(_PACKAGE) and name.endswith("._init_optim_state") for name in callers())
 
 
-def spread(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    saved = checkpoint["asydagp"]
+def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> dict[str, Any]:
+    """`node` is this rank's and the number of them, each of which has a row of the wrapped optimizer's state.
 
-    def row(value: Any) -> Any:
-        return _Row.of(value.cpu(), saved["rank"], saved["world_size"]) if isinstance(value, Tensor) else value
-
-    vectors = {name: vector.contiguous() for name, vector in saved["vectors"].items()}  # A load fills them in place.
-    vectors.setdefault("n", torch.zeros_like(vectors["p"]))  # A stack needs every rank's row.
-    own = torch.tensor([saved["rank"], saved["steps"], *saved["work"]["position"]])
-    record = _Staged(saved, vectors={name: row(vector) for name, vector in vectors.items()}, own=row(own))
+    The method's vectors have a row for each rank, as long as the `longest` slice.
+    """
+    saved, rank = checkpoint["asydagp"], (checkpoint["asydagp"]["rank"], checkpoint["asydagp"]["world_size"])
+    length = len(saved["vectors"]["p"])
+    vectors = {"n": torch.zeros_like(saved["vectors"]["p"]), **saved["vectors"]}  # A stack needs every rank's row.
+    vectors = {name: functional.pad(vector.contiguous(), (0, longest - length)) for name, vector in vectors.items()}
+    # Whatever differs between ranks goes here, since a key that an older checkpoint lacks would fail the load.
+    own = [saved["rank"], saved["steps"], *saved["work"]["position"], saved["grouping"], *saved["slice"], length]
+    record = _Staged(
+        {key: value for key, value in saved.items() if key not in ("grouping", "slice", "shard")},
+        vectors={name: _row(vector, *rank) for name, vector in vectors.items()},
+        own=_row(torch.tensor(own), *rank),
+    )
     first, *others = checkpoint["param_groups"]
     return {
         "state": {
-            key: _Staged({name: row(each) for name, each in state.items()})
+            key: _Staged({name: _row(each, *node) for name, each in state.items()})
             for key, state in checkpoint["state"].items()
         },
         "param_groups": [{**first, "format_version": checkpoint["format_version"], "asydagp": record}, *others],
@@ -57,13 +65,29 @@ def collect(checkpoint: Any) -> Any:
     """Undo `spread`, and leave anything else as it is."""
     try:
         first, *others = checkpoint["param_groups"]
-        saved = _plain(first["asydagp"])
-        saved["rank"], saved["steps"], *saved["work"]["position"] = saved.pop("own").tolist()
+        saved: dict[str, Any] = {**_plain(first["asydagp"]), "shard": None}
+        own = saved.pop("own").tolist()
+        saved["rank"], saved["steps"], *saved["work"]["position"] = own[:4]
         groups = [{key: value for key, value in first.items() if key not in _OURS}, *others]
         version, state = first["format_version"], _plain(checkpoint["state"])
+        if version >= 3:
+            saved["grouping"], *saved["slice"], length = own[4:]
+            saved["vectors"] = {name: vector[:length] for name, vector in saved["vectors"].items()}
     except (KeyError, TypeError, ValueError):
         return checkpoint
     return {"state": state, "param_groups": groups, "format_version": version, "asydagp": saved}
+
+
+def _row(value: Any, index: int, count: int) -> Any:
+    if not isinstance(value, Tensor):
+        return value
+    offset = [0] * value.ndim
+    if is_sharded(value):
+        cut = shard_cut(value, value.device_mesh.get_local_rank())  # type: ignore[attr-defined]
+        offset[cut.dim] = cut.start
+    row = _Row.of(local(value).cpu(), _Place(index, count, tuple(offset), tuple(value.shape)))
+    row._sharded = value if is_sharded(value) else None
+    return row
 
 
 def _plain(value: Any) -> Any:
@@ -82,29 +106,42 @@ class _Staged(UserDict, io.BytesIO):  # type: ignore[misc]
         return _Staged(copy.deepcopy(self.data))
 
 
+class _Place(NamedTuple):
+    """Which of the stack's rows a tensor is in, and where within the row."""
+
+    row: int
+    rows: int
+    offset: tuple[int, ...]
+    shape: tuple[int, ...]
+
+
 class _Row(Tensor):
-    """It follows the package's protocol for sharded tensors. A rank that the stack has no row for gets row 0."""
+    """It follows the package's protocol for sharded tensors. If the stack lacks its row, it gets row 0."""
 
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     size = None  # type: ignore[assignment]  # Otherwise the package refuses a stack from a world of another size.
-    _rank: int
-    _world: int
+    _place: _Place
     _buffers: dict[int, Tensor]
+    _sharded: Tensor | None  # The DTensor whose shard this is.
 
     @classmethod
-    def of(cls, tensor: Tensor, rank: int, world: int) -> "_Row":
+    def of(cls, tensor: Tensor, place: _Place) -> "_Row":
         row = tensor.detach().as_subclass(cls)
-        row._rank, row._world, row._buffers = rank, world, {}
+        row._place, row._buffers, row._sharded = place, {}, None
         return row
 
+    def values_loaded(self) -> Tensor:
+        return self._buffers.get(self._place.row, self._buffers.get(0, self.as_subclass(Tensor)))
+
     def loaded(self) -> Tensor:
-        return self._buffers.get(self._rank, self._buffers.get(0, self.as_subclass(Tensor)))
+        values = self.values_loaded()
+        return values if self._sharded is None else sharded_like(self._sharded, values.to(local(self._sharded).device))
 
     def __create_write_items__(self, name: str, _: Any) -> list[Any]:
         from torch.distributed.checkpoint import metadata, planner
 
-        chunk, stack = self._chunk(self._rank), torch.Size([self._world, *self.shape])
-        data = planner.TensorWriteData(chunk, metadata.TensorProperties.create_from_tensor(self.loaded()), stack)
+        chunk, stack = self._chunk(self._place.row), torch.Size([self._place.rows, *self._place.shape])
+        data = planner.TensorWriteData(chunk, metadata.TensorProperties.create_from_tensor(self.values_loaded()), stack)
         return [
             planner.WriteItem(
                 metadata.MetadataIndex(name, chunk.offsets), planner.WriteItemType.SHARD, tensor_data=data
@@ -112,25 +149,27 @@ class _Row(Tensor):
         ]
 
     def __create_chunk_list__(self) -> list[Any]:
-        return [self._chunk(rank) for rank in sorted({0, self._rank})]
+        return [self._chunk(row) for row in sorted({0, self._place.row})]
 
     def __get_tensor_shard__(self, index: Any) -> Tensor:
-        own, rank = self.as_subclass(Tensor), index.offset[0]
-        if rank not in self._buffers:
-            self._buffers[rank] = own if rank == self._rank else own.clone()
-        return self._buffers[rank].unsqueeze(0)
+        own, row = self.as_subclass(Tensor), index.offset[0]
+        if row not in self._buffers:
+            self._buffers[row] = own if row == self._place.row else own.clone()
+        return self._buffers[row].unsqueeze(0)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.loaded().__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Row":
-        return self.of(copy.deepcopy(self.loaded()), self._rank, self._world)
+        twin = self.of(copy.deepcopy(self.values_loaded()), self._place)
+        twin._sharded = self._sharded
+        return twin
 
-    def _chunk(self, rank: int) -> Any:
+    def _chunk(self, row: int) -> Any:
         from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
 
-        return ChunkStorageMetadata(torch.Size([rank, *[0] * self.ndim]), torch.Size([1, *self.shape]))
+        return ChunkStorageMetadata(torch.Size([row, *self._place.offset]), torch.Size([1, *self.shape]))
 
 
 # `async_save` may hand the state dict to another process, where the rows must still be rows.
-ForkingPickler.register(_Row, lambda row: (_Row.of, (row.loaded(), row._rank, row._world)))
+ForkingPickler.register(_Row, lambda row: (_Row.of, (row.values_loaded(), row._place)))

@@ -86,7 +86,7 @@ class Facade(Optimizer):
                 if set_to_none or param.grad is None:
                     param.grad = None
                 else:
-                    param.grad.detach_().zero_()
+                    (param.grad if param.grad.grad_fn is None else param.grad.detach_()).requires_grad_(False).zero_()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Every rank must call this, between loops. It waits for them, and gives all the same model."""

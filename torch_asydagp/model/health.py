@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from .layout import Layout, is_finite
-from .shards import local
 
 DIVERGENCE_ADVICE = (
     "Lower lr: 0.5 / L is safe, and torch_asydagp.analysis.estimate_lr measures it. "
@@ -14,13 +13,13 @@ DIVERGENCE_ADVICE = (
 
 def dense_gradients(layout: Layout) -> list[Tensor]:
     """Return this rank's part of each gradient, unless there is one that the messages cannot carry."""
-    gradients = [(entry.name, gradient) for entry in layout.entries if (gradient := entry.param.grad) is not None]
-    for name, gradient in gradients:
+    gradients = [(entry, gradient) for entry in layout.entries if (gradient := entry.param.grad) is not None]
+    for entry, gradient in gradients:
         if gradient.layout != torch.strided:
             raise ValueError(
-                f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
+                f"{entry.name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
             )
-    return [local(gradient) for _, gradient in gradients]
+    return [entry.part(gradient) for entry, gradient in gradients if entry.length]
 
 
 def check_parameters(layout: Layout) -> None:
@@ -31,7 +30,7 @@ def check_parameters(layout: Layout) -> None:
 
 def check_gradients(layout: Layout) -> None:
     """Name the first that is not finite. This looks at them one by one."""
-    for param, name, _, _ in layout.entries:
+    for param, name, *_ in layout.entries:
         if param.grad is not None and not is_finite(param.grad):
             raise FloatingPointError(
                 f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "

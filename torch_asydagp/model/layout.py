@@ -1,5 +1,6 @@
 """How a model's parameters map onto one flat vector."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,21 +9,29 @@ from torch import Tensor
 
 from ..kernels.finite import are_finite
 from ..support.memory import zeros
-from .shards import is_sharded, local
+from .shards import Cut, is_sharded, local
 
 
 class Entry(NamedTuple):
-    """A parameter that is trained, and its place in the vector."""
+    """A parameter that is trained, and the place in the vector of the part that this rank holds."""
 
     param: Tensor
     name: str
     group: int
     where: slice
+    cut: Cut | None = None  # None for all of it, or for its shard.
+
+    def part(self, tensor: Tensor) -> Tensor:
+        """Return that part of a tensor like the parameter."""
+        return local(tensor) if self.cut is None else self.cut.of(tensor.detach())
 
     @property
     def values(self) -> Tensor:
-        """The parameter, or this rank's shard of it."""
-        return local(self.param)
+        return self.part(self.param)
+
+    @property
+    def length(self) -> int:
+        return self.where.stop - self.where.start
 
     @property
     def shape(self) -> torch.Size:
@@ -33,7 +42,12 @@ class Entry(NamedTuple):
 
 
 class Layout:
-    """Parameters that require gradients, in order and row by row, whatever their strides."""
+    """Parameters that require gradients, in order and row by row, whatever their strides.
+
+    Attributes:
+        length: the values that this rank holds.
+        node_length: those that it holds together with the rest of its `sync_within` group.
+    """
 
     def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str]) -> None:
         self.entries: list[Entry] = []
@@ -52,7 +66,8 @@ class Layout:
                     self.settings[name] += f" ({label})"
                     name += f" ({label})"
                 self._add(param, name, index)
-        if not self.length:
+        self.node_length = self.length
+        if not any(entry.param.numel() for entry in self.entries):
             raise ValueError("there is nothing to train: no parameter requires a gradient")
         devices = {entry.param.device for entry in self.entries}
         if len(devices) > 1:
@@ -70,12 +85,27 @@ class Layout:
         start, self.length = self.length, self.length + local(param).numel()
         self.entries.append(Entry(param, name, group, slice(start, self.length)))
 
+    @property
+    def held(self) -> list[Entry]:
+        """The entries of which this rank holds any values."""
+        return [entry for entry in self.entries if entry.length]
+
+    def sliced(self, cuts: Sequence[Cut]) -> "Layout":
+        """Return that of one slice. An empty one gets a value that no parameter has, so that there is one to send."""
+        part, stop = copy.copy(self), 0
+        part.entries, part.node_length = [], sum(entry.param.numel() for entry in self.entries)
+        for entry, cut in zip(self.entries, cuts, strict=True):
+            where = slice(stop, stop := stop + cut.numel(entry.param.shape))
+            part.entries.append(entry._replace(where=where, cut=None if is_sharded(entry.param) else cut))
+        part.length = max(1, stop)
+        return part
+
     def zeros(self, length: int | None = None) -> Tensor:
         return zeros(self.length if length is None else length, self.dtype, self.device)
 
 
 def describe(tensor: Tensor) -> str:
-    shard = f", shard {tensor.device_mesh.get_coordinate()}" if is_sharded(tensor) else ""  # type: ignore[attr-defined]
+    shard = ", sharded" if is_sharded(tensor) else ""
     return f"shape {tuple(tensor.shape)}, {str(tensor.dtype).removeprefix('torch.')}{shard}"
 
 

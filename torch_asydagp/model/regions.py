@@ -50,6 +50,15 @@ def project_all(regions: Sequence[Region], x: Tensor) -> Tensor:
     return result
 
 
+def nearest(regions: Sequence[Region], layout: Layout, x: Tensor, tolerance: float) -> tuple[Tensor, list[str]]:
+    """For `finish()`: return the projection, and the bounds that x breaks. With bounds, the parameters are set to x."""
+    if not regions or (bounds := regions[0].bounds) is None:
+        return project_all(regions, x), []
+    for entry in layout.entries:
+        entry.values.data.copy_(entry.view(x))
+    return bounds.settle(x, tolerance)
+
+
 def try_out(regions: Sequence[Region], x: Tensor) -> None:
     """Project once, so that a set of the wrong size, or an empty one, fails before training."""
     try:
@@ -73,5 +82,5 @@ def _check_shards(entries: Sequence[Entry], constraint: Any) -> None:
     if is_sharded(entries[0].param) and not as_set(constraint)._is_elementwise():
         raise ValueError(
             f"{type(constraint).__name__} needs whole tensors, but each rank holds only a shard of the parameters. "
-            "Sharded models take Box with two numbers, LInfBall and NonNegative"
+            'Pass sync_within="host" in the place of process_group'
         )

@@ -1,12 +1,30 @@
 """Parameters that are DTensors, as FSDP2 makes them: each rank trains its own shard with the same shard elsewhere."""
 
 import sys
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+
+from .lockstep import Lockstep
+
+
+class Cut(NamedTuple):
+    """A stretch of a tensor along one dimension."""
+
+    dim: int
+    start: int
+    length: int
+
+    def of(self, tensor: Tensor) -> Tensor:
+        if not tensor.ndim:
+            return tensor.view(1)[: self.length]
+        return tensor if self.length == tensor.shape[self.dim] else tensor.narrow(*self)
+
+    def numel(self, shape: torch.Size) -> int:
+        return self.length * (shape[: self.dim].numel() * shape[self.dim + 1 :].numel())
 
 
 def is_sharded(tensor: Tensor) -> bool:
@@ -33,40 +51,46 @@ def reshard(model: nn.Module) -> None:
                 module.reshard()
 
 
-class ShardGroup:
-    """The ranks that hold one model between them, and so step together. With no shards it is this rank alone."""
+def shard_cut(param: Any, place: int) -> Cut:
+    """Return the part that the rank at this place of the mesh holds."""
+    dim, count = param.placements[0].dim, param.device_mesh.size()
+    rows, each = param.shape[dim], -(-param.shape[dim] // count)
+    return Cut(dim, top := min(rows, place * each), min(each, rows - top))
 
-    def __init__(self, named: Iterable[tuple[str, Any]], replicas: dist.ProcessGroup | None) -> None:
-        named = list(named)
-        meshes = list(dict.fromkeys(param.device_mesh for _, param in named if is_sharded(param)))
-        self._groups = [group for mesh in meshes for group in mesh.get_all_groups() if group.size() > 1]
-        self._device = meshes[0].device_type if meshes else "cpu"  # Offloaded parameters are not on it.
-        self.place = [group.rank() for group in self._groups]
-        if not self._groups:
-            return
-        others = set(dist.get_process_group_ranks(replicas or dist.group.WORLD)) - {dist.get_rank()}
-        if any(others.intersection(mesh.mesh.flatten().tolist()) for mesh in meshes):
+
+def check_mesh(named: Iterable[tuple[str, Any]], ranks: Sequence[int], slices: int) -> None:
+    """For `sync_within`, whose group has these ranks."""
+    for name, param in named:
+        mesh = param.device_mesh.mesh.tolist() if _is_split(param) else None
+        if mesh != list(ranks) or type(param.placements[0]).__name__ != "Shard":
             raise ValueError(
-                "the parameters are sharded over ranks of AsyDAGP's own group. With a mesh of (replicate, shard), "
-                'call fully_shard(..., mesh=mesh["shard"]) and pass process_group=mesh["replicate"].get_group()'
+                f"{name} is {'not sharded as the others are' if mesh is None else f'sharded over ranks {mesh}'}, "
+                f"but sync_within makes a group of ranks {list(ranks)}. Call fully_shard with a mesh of just those"
             )
-        for name, param in named:
-            if not is_sharded(param) or any(each.is_replicate() or each.is_partial() for each in param.placements):
-                raise ValueError(
-                    f"{name} is not sharded as the others are, so its copies on one host would drift apart"
-                )
+    if slices < len(ranks):
+        raise ValueError(f"a sharded model needs groups of one size, but there are {slices} and {len(ranks)} ranks")
 
-    def __bool__(self) -> bool:
-        return bool(self._groups)
 
-    def highest(self, *values: float) -> list[float]:
-        """Return the largest of each value over the group. All its ranks must call this together."""
-        if not self._groups:
-            return list(values)
-        shared = torch.tensor(values, dtype=torch.float64, device=self._device)
-        for group in self._groups:
-            dist.all_reduce(shared, dist.ReduceOp.MAX, group)
-        return shared.tolist()
+def lockstep_of_mesh(
+    named: Iterable[tuple[str, Any]], replicas: dist.ProcessGroup | None
+) -> tuple[Lockstep, list[int]]:
+    """Without `sync_within`, each shard has a job of its own, among `replicas`. Also return this rank's coordinates."""
+    named = list(named)
+    meshes = list(dict.fromkeys(param.device_mesh for _, param in named if is_sharded(param)))
+    if not (groups := [group for mesh in meshes for group in mesh.get_all_groups() if group.size() > 1]):
+        return Lockstep(), []
+    others = set(dist.get_process_group_ranks(replicas or dist.group.WORLD)) - {dist.get_rank()}
+    if any(others.intersection(mesh.mesh.flatten().tolist()) for mesh in meshes):
+        raise ValueError(
+            "the parameters are sharded over ranks of AsyDAGP's own group. With a mesh of (replicate, shard), "
+            'call fully_shard(..., mesh=mesh["shard"]) and pass sync_within="host"'
+        )
+    for name, param in named:
+        if not _is_split(param):
+            raise ValueError(f"{name} is not sharded as the others are, so its copies on one host would drift apart")
+    # Offloaded parameters are not on the mesh's device.
+    return Lockstep(groups, meshes[0].device_type), [group.rank() for group in groups]
 
-    def any(self, holds: bool) -> bool:
-        return bool(self.highest(holds)[0])
+
+def _is_split(param: Any) -> bool:
+    return is_sharded(param) and not any(each.is_replicate() or each.is_partial() for each in param.placements)

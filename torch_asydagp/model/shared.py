@@ -12,7 +12,7 @@ from .shards import local, reshard
 
 class Shared:
     def __init__(self, model: Any, buffers: Any, groups: Sequence[dict[str, Any]]) -> None:
-        self._models = _listed(model, nn.Module, "model must be a module, or a list of them")
+        self.models = _listed(model, nn.Module, "model must be a module, or a list of them")
         self._buffers = _listed(buffers, Tensor, "buffers must be dense tensors, such as model.buffers()")
         self.reshard()
         self._optimized = {param for group in groups for param in group["params"]}
@@ -27,19 +27,19 @@ class Shared:
                 )
             if tensor in self.names and (tensor.layout != torch.strided or tensor.is_meta or tensor.is_quantized):
                 raise TypeError(f"{name} cannot be sent to other ranks: it is sparse, quantized or on the meta device")
-        if self._models and not self._optimized & self.names.keys():
+        if self.models and not self._optimized & self.names.keys():
             raise ValueError("none of the optimizer's parameters is in this model")
         self._described = {name: describe(tensor) for part in self._lasting() for name, tensor in part.items()}
 
     @property
-    def has_sync_batch_norm(self) -> bool:
-        return any(isinstance(each, nn.SyncBatchNorm) for model in self._models for each in model.modules())
+    def sync_batch_norms(self) -> list[nn.SyncBatchNorm]:
+        return [each for model in self.models for each in model.modules() if isinstance(each, nn.SyncBatchNorm)]
 
     def with_groups(self, groups: Sequence[dict[str, Any]]) -> "Shared":
-        return Shared(self._models, self._buffers, groups)
+        return Shared(self.models, self._buffers, groups)
 
     def reshard(self) -> None:
-        for model in self._models:
+        for model in self.models:
             reshard(model)
 
     def at_start(self) -> dict[str, Tensor]:
@@ -62,13 +62,13 @@ class Shared:
         for name, tensor in (buffers | params).items():
             if tensor.is_floating_point() and local(tensor).isnan().any():
                 raise FloatingPointError(f"{name} holds NaN; nothing was sent")
-        return list(map(local, buffers.values())), list(map(local, params.values()))
+        return list(buffers.values()), list(params.values())
 
     def _lasting(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """A buffer outside the state_dict is a cache, which may grow on one rank and not on another."""
         caches = {
             module._buffers[name]
-            for model in self._models
+            for model in self.models
             for module in model.modules()
             for name in module._non_persistent_buffers_set & module._buffers.keys()
         } - set(self._buffers)
@@ -77,7 +77,7 @@ class Shared:
         return {name: tensor for name, tensor in kept if name not in params}, params
 
     def _everything(self) -> Iterator[tuple[str, Tensor]]:
-        for index, model in enumerate(self._models):
+        for index, model in enumerate(self.models):
             for name, tensor in (*model.named_parameters(), *model.named_buffers()):
                 yield name.replace("_orig_mod.", "") + (f" of model {index}" if index else ""), tensor
         yield from ((f"buffer {index}", buffer) for index, buffer in enumerate(self._buffers))

@@ -16,12 +16,14 @@ from ..method.extrapolation import Weights
 from ..method.matching import Matching, Sample
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Heard, State, StepGains
+from ..method.stride import Stride
 from ..support.checks import number
 from .health import DIVERGENCE_ADVICE, check_gradients, check_parameters, dense_gradients
 from .layout import Layout, absorb, is_finite
+from .lockstep import Lockstep
 from .readings import Readings
-from .regions import Region
-from .shards import ShardGroup, local
+from .reducer import Reducer
+from .regions import Region, nearest, try_out
 from .together import parts_of
 from .wrapped import Wrapped
 
@@ -37,12 +39,21 @@ class Residuals(NamedTuple):
 
 
 class Stepper:
-    """On a device, `residuals` and `norm` are a step late: the next step's `check` fetches them."""
+    """On a device and in a group, `residuals` and `norm` are a step late: the next step's `check` fetches them.
 
-    def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any, replicas: Any = None) -> None:
-        self.layout, self.regions = layout, regions
+    Attributes:
+        place, lengths: which slice of the model this is, and the lengths of all. See `GroupStepper`.
+        shard: this rank's coordinates on the mesh, if the model is sharded.
+        weight: the factor on the gradient, by which a node with more ranks counts for more.
+    """
+
+    def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any, lockstep: Lockstep) -> None:
+        self.layout, self.regions, self.lockstep = layout, regions, lockstep
+        self.place, self.lengths, self.weight = 0, [layout.length], 1.0
+        self.shard: list[int] = []
+        self.reducer: Reducer | None = None
         self.bounds = regions[0].bounds if regions else None
-        self.shards = ShardGroup(((entry.name, entry.param) for entry in layout.entries), replicas)
+        self._is_prompt = layout.device.type == "cpu"
         x, g, h, p = (layout.zeros() for _ in range(4))
         self.state = State(x, g, h, p, layout.zeros() if regions else None)
         self._offset: Tensor | None = None
@@ -60,12 +71,33 @@ class Stepper:
         self.norm = 0.0
         self.gather()
 
+    def try_out(self) -> None:
+        try_out(self.regions, self.state.x)
+
+    def begin(self) -> None:
+        """Call this once the ranks are known to have the same parameters' shapes."""
+
+    def close(self) -> None:
+        if self.reducer is not None:
+            self.reducer.close()
+
+    def share(self, tensors: Sequence[Tensor]) -> None:
+        """Give a group's ranks the values that its first one has."""
+
+    def linearise(self) -> None:
+        if self.bounds is not None:
+            self.bounds.linearise()
+
     def check(self) -> None:
         """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
-        tensors, is_cpu = dense_gradients(self.layout), self.state.x.is_cpu
-        if self.wrapped is not None or not is_cpu:  # Else a bad parameter shows in the step's norm, in good time.
-            tensors += [entry.values for entry in self.layout.entries]
-        if is_cpu:
+        tensors = dense_gradients(self.layout)
+        if (
+            self.wrapped is not None or not self._is_prompt
+        ):  # Else a bad parameter shows in the step's norm, in good time.
+            tensors += [entry.values for entry in self.layout.held]
+        if self.state.x.is_cpu:
+            if not self._is_prompt:
+                self._take_in(*self._readings.fetch()[:2])
             is_sound = are_finite(tensors)
         else:  # This is a step's one wait for the device.
             sums, sample, largest = self._readings.fetch(largest_magnitudes(tensors))
@@ -94,7 +126,7 @@ class Stepper:
         rates, wrapped, (gains, stride, ahead) = self._read_rates(groups), self.wrapped, plan
         if self._offset is None and any(ahead):
             self._offset = self.layout.zeros()
-        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots()
+        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots(self.weight)
         terms = {
             index: Terms(
                 gains,
@@ -114,7 +146,7 @@ class Stepper:
                 passes.advance(vectors, group, heard, terms[index])
             on_heard()
             if wrapped is not None:
-                wrapped.step(stride, self._damping)
+                self._move(wrapped, stride)
                 for index, group in self._slots().items():  # An optimizer may have replaced a parameter's memory.
                     passes.settle(vectors, group, terms[index])
         except BaseException:
@@ -125,17 +157,25 @@ class Stepper:
         if urge is not None and n is not None:
             product = Sums(*self._readings.sums.tolist()).product
             rule.track_push(self.state, urge(product, old_push, n.norm().item()), gains)
+        self._publish()
 
     def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
-        if self.bounds is not None:
-            self.bounds.linearise()
+        self.linearise()
         vectors = self._vectors(is_sampled=False)
         for index, group in self._slots().items():
             lr, mu = self.peak_lrs[index] * self._damping, self._references[index]
             terms = Terms(gains, Weights(), 1.0, 0.0, lr, mu, False, not self.regions, False)
             passes.advance(vectors, [slot._replace(gradient=None) for slot in group], heard, terms)
         self._conclude(False, False, gains)
+
+    def nearest(self, joined: Tensor, tolerance: float) -> tuple[Tensor, list[str]]:
+        """See `regions.nearest`. The vector has all slices, end to end."""
+        try:
+            return nearest(self.regions, self.layout, joined, tolerance)
+        finally:
+            if self.bounds is not None:
+                self.scatter()
 
     @contextlib.contextmanager
     def evaluating(self, *, for_good: bool) -> Iterator[None]:
@@ -160,7 +200,7 @@ class Stepper:
         """Go on from one that had other parameters, and whose x is at them. The trackers start afresh."""
         known = {entry.param: entry for entry in earlier.layout.entries}
         for entry in self.layout.entries:
-            if entry.param in known:
+            if entry.param in known and known[entry.param].cut == entry.cut:
                 entry.view(self.state.x).copy_(known[entry.param].view(earlier.state.x))
         self.gather()
         kept = earlier.peak_lrs[: len(self.peak_lrs)]
@@ -168,11 +208,11 @@ class Stepper:
         if self.matching is not None and earlier.matching is not None:  # Only the first gradients can tell.
             self.matching.heterogeneity.terms = earlier.matching.heterogeneity.terms
 
-    def scatter(self, x: Tensor | None = None) -> None:
+    def scatter(self) -> None:
         """Autograd is not told: ranks may agree between a forward pass and its backward pass, which would raise."""
         self._offset = None
         for entry in self.layout.entries:
-            entry.values.data.copy_(entry.view(self.state.x if x is None else x))
+            entry.values.data.copy_(entry.view(self.state.x))
 
     def projection_distance(self) -> float:
         """How far the projection moved the last step."""
@@ -190,11 +230,11 @@ class Stepper:
             return None
         return math.inf if self.bounds.are_far_off() else self.projection_distance()
 
-    def bound_stats(self, ranks: int) -> dict[str, float]:
-        """Return each bound's value, and its multiplier in the problem whose loss is the mean over `ranks`."""
+    def bound_stats(self, nodes: int) -> dict[str, float]:
+        """Return each bound's value, and its multiplier in the problem whose loss is the mean over `nodes`."""
         if self.bounds is None:
             return {}
-        scale = ranks * self._references[self.regions[0].groups[0]] or math.inf
+        scale = nodes * self._references[self.regions[0].groups[0]] or math.inf
         rows = {"bound": self.bounds.values, "multiplier": self.bounds.multipliers() / scale}
         names = self.bounds.names
         return {
@@ -214,8 +254,9 @@ class Stepper:
             self.set_peak_lrs(peaks)
         return rates
 
-    def adapt(self, damping: float, has_filters: bool) -> None:
+    def adapt(self, damping: float, has_filters: bool, weight: float) -> None:
         """Scale this rank's steps, as if its lr were that much smaller, and hold g and h only if they are used."""
+        self.weight = weight
         if has_filters != (self.state.g is not None):
             g, h = (self.layout.zeros() if has_filters else None for _ in range(2))
             self.state = self.state._replace(g=g, h=h)
@@ -230,29 +271,37 @@ class Stepper:
             for group in region.groups:
                 self._references[group] = max(peaks[member] for member in region.groups) * self._damping
 
+    def _move(self, wrapped: Wrapped, stride: Stride | None) -> None:
+        wrapped.step(stride, self._damping)
+
+    def _publish(self) -> None:
+        """The step has left this rank's values in the parameters."""
+
     def _vectors(self, *, is_sampled: bool) -> Vectors:
         readings = self._readings
         return Vectors(
             self.state, self._offset, readings.sums.zero_(), readings.samples if is_sampled else None, readings.every
         )
 
-    def _slots(self) -> dict[int, list[Slot]]:
+    def _slots(self, weight: float = 1.0) -> dict[int, list[Slot]]:
         """By group."""
         slots: dict[int, list[Slot]] = {}
-        for param, _, group, where in self.layout.entries:
-            values, is_trained = local(param), param.requires_grad
-            gradient = local(param.grad) if is_trained and param.grad is not None else None
-            target = values if self.wrapped is None else self.wrapped.target(param)
-            slots.setdefault(group, []).append(Slot(where, values, gradient, target, is_trained))
+        for entry in self.layout.held:
+            param, values = entry.param, entry.values
+            gradient = entry.part(param.grad) if param.requires_grad and param.grad is not None else None
+            if gradient is not None and weight != 1:
+                gradient = gradient.to(self.layout.dtype) * weight
+            target = values if self.wrapped is None else entry.part(self.wrapped.target(param))
+            slots.setdefault(entry.group, []).append(Slot(entry.where, values, gradient, target, param.requires_grad))
         return slots
 
     def _conclude(self, is_measured: bool, is_sampled: bool, gains: StepGains) -> None:
         self._unread = is_measured, is_sampled
-        if self.state.x.is_cpu:
+        if self._is_prompt:
             self._take_in(*self._readings.fetch()[:2])
         for region, state in zip(self.regions, self._region_states, strict=True):
             rule.project(state, region.project, self._references[region.groups[0]], gains)
-            if state.x.is_cpu and not is_finite(state.x):  # On a device, the next `check` finds it.
+            if self._is_prompt and not is_finite(state.x):  # Else the next `check` finds it.
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
         if self.regions:

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator, Set
+from collections.abc import Iterator, Sequence, Set
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor, optim
 
 from ..method.stride import Stride
 from .layout import Layout
-from .shards import is_sharded, local, sharded_like
+from .shards import is_sharded, sharded_like
 from .together import parts_of
 from .traits import Traits, find_traits
 
@@ -58,14 +58,14 @@ class Wrapped:
         if self._stand_ins and inner.state:
             self.load_state_dict(inner.state_dict())
 
-    def step(self, stride: Stride | None, damping: float = 1.0, *, on_zeros: bool = False) -> None:
+    def step(self, stride: Stride | None, damping: float = 1.0, *, fed: Sequence[Tensor] | None = None) -> None:
+        """Gradients that are `fed` take the place of those in x."""
         with self._standing_in(), self._lengthened(stride, damping):
-            for place, (param, fed) in enumerate(self._fed.items()):
-                if on_zeros and param.requires_grad:
-                    param.grad = torch.zeros_like(param)
-                elif param.requires_grad and place not in self.unused:
+            for place, (param, gradient) in enumerate(zip(self._fed, fed or self._fed.values(), strict=True)):
+                if param.requires_grad and place not in self.unused:
                     # Fused kernels assume that a gradient has its parameter's strides.
-                    param.grad = fed if param.is_contiguous() else torch.empty_like(param).copy_(fed)
+                    is_alike = param.stride() == gradient.stride() or (param.is_contiguous() and not fed)
+                    param.grad = gradient if is_alike else torch.empty_like(param).copy_(gradient)
             for part in parts_of(self.inner):
                 if isinstance(part, optim.SGD) and part.state:
                     _start_late_momenta(part)
@@ -76,10 +76,11 @@ class Wrapped:
         if not self.inner.state:
             for param, stand_in in self._stand_ins.items():
                 stand_in.copy_(param)
-            self.step(None, on_zeros=True)
+            self.unused = set()
+            self.step(None, fed=[torch.zeros_like(param, dtype=self._dtype) for param in self._fed])
 
     def target(self, param: Tensor) -> Tensor:
-        return local(self._stand_ins.get(param, param))
+        return self._stand_ins.get(param, param)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         before = self.inner.state, self.inner.param_groups

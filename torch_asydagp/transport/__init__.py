@@ -4,12 +4,14 @@ These names are all that the rest of the package may use.
 """
 
 from .agreement import Lead, Message, agree_in_one_process
+from .grouping import find_grouping, meet_mates
 from .handshake import Meeting
 from .interface import Held, Transport
 from .links.board import launcher_key, outcome_key
 from .links.faults import Faults
 from .links.streams import Format
 from .links.wire import can_connect_lazily
+from .membership.grouping import Grouping
 from .membership.patience import Patience
 from .membership.roster import Phase
 from .membership.view import View
@@ -18,6 +20,7 @@ from .virtual import VirtualLinks, VirtualMeeting, VirtualTransport
 __all__ = [
     "Faults",
     "Format",
+    "Grouping",
     "Held",
     "Lead",
     "Meeting",
@@ -31,6 +34,8 @@ __all__ = [
     "VirtualTransport",
     "agree_in_one_process",
     "can_connect_lazily",
+    "find_grouping",
     "launcher_key",
+    "meet_mates",
     "outcome_key",
 ]

@@ -87,6 +87,8 @@ class Agreement:
         self._answered = ""  # The id of the last question, whatever the view is now.
         self._verdict: tuple[Message, dict[str, Any]] | None = None  # With its routing.
         self._sound: set[int] = set()
+        grouping = mesh.roster.grouping
+        self._slice = place if (place := grouping.place[mesh.rank]) < grouping.slices else 0  # Of `party.result`.
 
     def run(self, on_idle: Callable[[], None]) -> Message:
         """Return the verdict, once every rank that it names holds it or is lost."""
@@ -149,7 +151,7 @@ class Agreement:
         label, is_bare = verdict.label, not verdict.label["count"]
         if label["number"] != self._number or (is_bare and not self._answered == label["repeats"] != ""):
             return False
-        if self._is_sound(link, verdict):
+        if (is_bare or label["slice"] == self._slice) and self._is_sound(link, verdict):
             message = Message(label["facts"], self._party.result) if is_bare else self._open(verdict)
             self._verdict = message, {name: label[name] for name in ("ranks", "number", "repeats")}
         return self._verdict is not None
@@ -210,14 +212,14 @@ class Agreement:
             return not lacking
 
         bare, flood_at = (
-            _pack("verdict", Message(verdict.facts, []), **routing),
+            _pack("verdict", Message(verdict.facts, []), **routing, slice=self._slice),
             time.monotonic() + _FLOOD_AFTER_SECONDS,
         )
         mesh.wait_until(lambda: offer(bare, self._children) or time.monotonic() > flood_at)
         with mesh.lock:
             if offer(bare, ()):
                 return
-        whole = _pack("verdict", verdict, **routing)
+        whole = _pack("verdict", verdict, **routing, slice=self._slice)
         mesh.wait_until(lambda: offer(whole, mesh.links))
 
     def _asked(self, parcel: Parcel) -> Message | None:

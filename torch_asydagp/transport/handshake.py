@@ -11,17 +11,20 @@ import os
 import time
 import warnings
 from collections import Counter
-from typing import Any
+from collections.abc import Callable, Set
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 
 from ..support.checks import has_shape, name_ranks
 from .links.board import Board, Card, Trace, outcome_key, root_of
 from .links.wire import make_device
+from .membership.grouping import Grouping
 
-PROTOCOL = 7
+PROTOCOL = 8
 _LINGER_SECONDS = _STRAY_SECONDS = 5.0
 _GATHER_SECONDS = 1.0  # With min_ranks: for ranks that start together.
+_Found = TypeVar("_Found")
 _meetings: Counter[tuple[str, int, int]] = Counter()
 _born = [time.time()]
 if hasattr(os, "register_at_fork"):
@@ -32,6 +35,7 @@ class Meeting:
     """One optimizer's corner of the store.
 
     Attributes:
+        grouping: which ranks act as one node. Set it before `compare`.
         incarnation: this rank's starts, from 1.
         founders: after `compare`, the ranks to start with.
         needed: the fewest of them that will do.
@@ -47,6 +51,7 @@ class Meeting:
         self.board = Board(self.rank, _meetings[key])
         self.incarnation = self.store.add(self.board.key("starts", self.rank), 1)
         self.founders, self.needed, self.is_running = set(range(self.size)), self.size, False
+        self.grouping = Grouping.consecutive(self.size)
         self._others, self.global_ranks = self.founders - {self.rank}, list[int]()
         with contextlib.suppress(KeyError):  # A group that was made by hand has none.
             self.global_ranks = dist.get_process_group_ranks(group)
@@ -62,6 +67,8 @@ class Meeting:
         text, board, self.needed = json.dumps(settings), self.board, needed
         self.store.set(board.key("settings", self.rank), text)
         board.fields.update(digest=hashlib.sha256(text.encode()).hexdigest(), proposal=proposal)
+        if self.grouping:
+            board.fields["groups"] = self.grouping.groups
         try:
             make_device()
             cards = self._gather(settings)
@@ -71,10 +78,24 @@ class Meeting:
         ahead = {rank: card for rank, card in cards.items() if card["stage"] != "arriving"}
         self.is_running = any(card["stage"] == "running" for card in ahead.values())
         if self.is_running or needed < self.size:
-            self.founders = {self.rank, *(() if self.is_running else cards)}
+            self.founders = set(self.grouping.with_mates({self.rank, *(() if self.is_running else cards)}))
         choices = ahead or {**cards, self.rank: board.fields}
         board.fields.update(stage="linking", proposal=choices[min(choices)]["proposal"])
         return board.fields["proposal"]
+
+    def wait_for(self, find: Callable[[dict[int, Card]], _Found | None], ranks: Set[int]) -> _Found:
+        """Before `compare`: post this rank's card until it can `find` something on those of `ranks`."""
+        patience, self._started = self.store.timeout.total_seconds(), time.monotonic()  # type: ignore[attr-defined]
+        while True:
+            cards = {rank: card for rank, card in self._look().items() if rank in ranks}
+            self._check_errors(cards)
+            if (found := find(cards)) is not None:
+                return found
+            missing = ranks - cards.keys() - {self.rank}
+            if (waited := time.monotonic() - self._started) > patience:
+                raise RuntimeError(f"{name_ranks(missing or ranks)} did not make an AsyDAGP within {patience:g} s")
+            if waited > _GATHER_SECONDS and (ended := self._outcomes(set(missing))):
+                raise RuntimeError(f"rank {self.rank} cannot start: {name_ranks(ended)} ended for good")
 
     def fail(self, error: Exception) -> None:
         """Stay until all have read the cause: this process may host the store, or its exit end the job."""
@@ -97,7 +118,8 @@ class Meeting:
         patience = self.store.timeout.total_seconds()  # type: ignore[attr-defined]
         self._started = time.monotonic()  # The set-up may have taken any time.
         while True:
-            cards, waited = self._look(), time.monotonic() - self._started
+            cards = {rank: card for rank, card in self._look().items() if card["digest"] or "error" in card}
+            waited = time.monotonic() - self._started
             running = {rank: card for rank, card in cards.items() if card["stage"] == "running" and "error" not in card}
             # Another late comer's mistake is its own, and it takes a moment to see that the job is running.
             may_be_running = any(card["stage"] in ("linking", "running") for card in self.board.undecided().values())
@@ -127,15 +149,17 @@ class Meeting:
         return {rank: card for rank, card in cards.items() if self._counts(rank, card)}
 
     def _counts(self, rank: int, card: Card) -> bool:
+        """One without a digest is yet to find its group."""
         is_live, own = self.board.is_live(rank), self.board.fields
         if "error" in card:  # A rank that has failed does not stay, so it is enough to be younger than this process.
             is_whole = has_shape(card, {"error": str, "time": float, "attempt": str})
             return is_whole and (is_live or (card["time"] > _born[-1] and card["attempt"] == _attempt()))
-        if not (
-            is_live and card["stage"] in ("arriving", "linking", "running") and has_shape(card, {"proposal": [float]})
-        ):
+        if not (is_live and card["stage"] in ("arriving", "linking", "running")):
             return False
-        return card["digest"] != own["digest"] or len(card["proposal"]) == len(own["proposal"])
+        if not card["digest"]:
+            return card["stage"] == "arriving"
+        is_whole = has_shape(card, {"proposal": [float]})
+        return is_whole and (card["digest"] != own["digest"] or len(card["proposal"]) == len(own["proposal"]))
 
     def _check_errors(self, cards: dict[int, Card]) -> None:
         for card in cards.values():

@@ -2,9 +2,11 @@
 
 import contextlib
 import functools
+import math
 import operator
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import networkx as nx
 from torch import Tensor
@@ -23,6 +25,7 @@ from .mesh import Mesh
 _STAND_IN_VALUES = 1 << 20
 
 
+_Answer = TypeVar("_Answer")
 StandIn = Callable[[int, slice], Sequence[Tensor]]
 
 
@@ -37,9 +40,9 @@ class Held(NamedTuple):
 
 
 class Transport:
-    """One rank's end. `model` holds the tensors that a joining peer is given.
+    """One rank's end. The arguments are those of `Mesh`.
 
-    Only `join`, `catch_up`, `wait_until`, `agree` and `close` wait for other ranks.
+    Only `join`, `catch_up`, `wait_until`, `wait_for`, `agree` and `close` wait for other ranks.
     """
 
     def __init__(
@@ -51,10 +54,11 @@ class Transport:
         *,
         faults: Faults | None,
         patience: Patience,
+        model_bytes: int = 0,
     ) -> None:
         self.rank, self.size, self.lost_after = meeting.rank, meeting.size, patience.lost_after
-        self._meeting = meeting
-        self._mesh = Mesh(meeting, graph, format_, model, faults=faults, patience=patience)
+        self._meeting, self.grouping = meeting, meeting.grouping
+        self._mesh = Mesh(meeting, graph, format_, model, faults=faults, patience=patience, model_bytes=model_bytes)
 
     def join(self, *, share_model: bool) -> bool:
         """Wait for the links and fill `model`. Return whether the job was running already."""
@@ -158,6 +162,14 @@ class Transport:
         """Whether this rank is missed because its connections broke, and not for its silence."""
         return self._mesh.roster.was_reset(rank)
 
+    def is_missed(self, rank: int) -> bool:
+        """Whether this rank itself is, and not only another of its group."""
+        return self._mesh.roster.is_missed(rank)
+
+    def check_group(self) -> None:
+        """Raise if a rank of this one's group is gone."""
+        self._mesh.check_group()
+
     def phases(self) -> list[int]:
         """Return each rank's `Phase`, as last heard."""
         with self._mesh.lock:
@@ -219,10 +231,26 @@ class Transport:
         """For the start and the end, not for steps."""
         self._mesh.wait_until(condition)
 
+    def wait_for(self, decide: Callable[[], _Answer | None], seconds: float = math.inf) -> _Answer | None:
+        """Like `wait_until`, but return the first answer that is not None, or None once the time is up."""
+        deadline, answers = time.monotonic() + seconds, list[_Answer | None]([None])
+
+        def is_over() -> bool:
+            answers[0] = decide()
+            return answers[0] is not None or time.monotonic() > deadline
+
+        self.wait_until(is_over)
+        return answers[0]
+
     @property
     def is_behind(self) -> bool:
         """Whether the others went on without this rank, so that its model is out of date."""
         return self._mesh.roster.left_behind_by is not None
+
+    @property
+    def node_ahead(self) -> int | None:
+        """The node from which this rank learnt that it is behind."""
+        return None if (peer := self._mesh.roster.left_behind_by) is None else self.grouping.node[peer]
 
     @property
     def met_longer_job(self) -> bool:
@@ -234,10 +262,14 @@ class Transport:
         with self._mesh.lock:
             self._mesh.roster.announce_trained(steps)
 
-    def catch_up(self) -> bool:
-        """Fill `model` from the ranks that went on. Return False, with x spoilt, if they cannot be reached."""
+    def catch_up(self, node: int) -> bool:
+        """Fill `model` from a node that went on. Return False, with x spoilt, if it cannot be reached."""
         mesh, taker = self._mesh, Taker(self._mesh.model, self._mesh.roster)
-        peer = mesh.roster.left_behind_by
+        if (peer := self.grouping.counterparts(self.rank).get(node)) == self.rank:  # Its own group brought the news.
+            peer = next(iter(self.view.graph.pred[self.rank]), None)
+        with mesh.lock:
+            if peer != mesh.roster.left_behind_by:
+                mesh.roster.left_behind_by = peer
         mesh.sender.withdraw()
         while peer is not None and not taker.is_whole:
             mesh.wait_until(lambda: taker.poll(mesh.links, [peer]) or not taker.has_giver)

@@ -12,17 +12,18 @@ from .mesh import Mesh
 _ERROR_CHECK_SECONDS = 1.0
 _NETWORK_ADVICE = (
     "Across hosts, set GLOO_SOCKET_IFNAME to an interface that the others can reach, "
-    "and allow TCP between them on any port"
+    "and allow TCP between them on every port of net.ipv4.ip_local_port_range"
 )
 
 
 class Joining:
-    """In a new job the lowest rank's model spreads along the edges, and nobody starts until all hold it."""
+    """In a new job the lowest rank's slice spreads along the edges, and nobody starts until all hold theirs."""
 
     def __init__(self, mesh: Mesh, meeting: Meeting, *, share_model: bool) -> None:
         self._mesh, self._meeting, self._share_model = mesh, meeting, share_model
         self._taker = Taker(mesh.model, mesh.roster)
-        self._holds_model = self._has_piece = False
+        self._counterparts = set(meeting.grouping.counterparts(mesh.rank).values())
+        self._holds_model, self._has_piece = len(self._counterparts) == 1, False
         self._linked_at = time.monotonic()
         self._reported: set[int] = set()
 
@@ -57,7 +58,7 @@ class Joining:
         running = self._meeting.is_running or bool(((theirs >= Phase.TRAINING) & (theirs <= Phase.DONE)).any())
         self._check_company(present, running)
         if not self._holds_model:
-            self._get_model(present, running)
+            self._get_model([peer for peer in present if peer in self._counterparts], running)
         is_linked = mesh.view.neighbors(rank) <= mesh.links.keys()
         if self._holds_model and phases[rank] < Phase.READY and is_linked:
             mesh.announce("phase", Phase.READY)
@@ -82,14 +83,15 @@ class Joining:
             return
         if (mesh.roster.phase == Phase.DONE).any():
             raise RuntimeError(f"rank {mesh.rank} cannot rejoin: the job has finished")
+        has_link = not self._counterparts.isdisjoint(mesh.links)
         reasons = "".join(f" Of rank {peer}, gloo says: {reason}." for peer, reason in sorted(failures.items()))
-        if failures and not mesh.links and failures.keys() >= mesh.view.neighbors(mesh.rank):
+        if failures and not has_link and failures.keys() >= mesh.view.neighbors(mesh.rank) & self._counterparts:
             raise RuntimeError(f"rank {mesh.rank} cannot connect to {name_ranks(failures)}.{reasons} {_NETWORK_ADVICE}")
         for peer in failures.keys() - self._reported:
             self._reported.add(peer)
             message = f"rank {mesh.rank} cannot connect to rank {peer}, and tries again. gloo says: {failures[peer]}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
-        self._linked_at = time.monotonic() if mesh.links else self._linked_at
+        self._linked_at = time.monotonic() if has_link else self._linked_at
         is_alone = running and time.monotonic() - self._linked_at > mesh.roster.patience.first_contact
         if is_alone or (not running and len(present) < min(meeting.needed, len(meeting.founders))):
             absent = name_ranks(set(range(meeting.size)) - set(present))

@@ -5,6 +5,7 @@ and sends the heartbeats, so a rank that is busy elsewhere keeps its links. Neit
 """
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,7 @@ import networkx as nx
 from torch import Tensor
 
 from ..kernels.lane import Lane
+from ..support.checks import name_ranks
 from .handover import Giver
 from .handshake import Meeting
 from .links.dialer import Dialer
@@ -30,14 +32,15 @@ from .membership.view import View
 from .upkeep import Upkeep
 
 _SHORTEST_NAP, _EAGER_NAP, _USUAL_NAP = 0.0005, 0.004, 0.02
-_FAREWELL_SECONDS = 1.0
+_FAREWELL_SECONDS, _GROUP_PATIENCE_SECONDS = 1.0, 5.0
 _FEW_VALUES = 1 << 16  # A step sends these itself, sooner than another thread could wake.
 _PARCEL_MODELS, _LABEL_BYTES_A_RANK = 8, 1 << 16  # Several models may list one frozen tensor.
 _BULLETIN_BYTES_A_SECOND = 20_000  # On each link.
 
 
 class Mesh:
-    """`model` holds the tensors that a joining peer is given. Outside these methods, hold `lock`.
+    """`graph` is that of the nodes. `model` holds the tensors that a joining peer is given, and `model_bytes` bounds
+    those of a whole group. Outside these methods, hold `lock`.
 
     Attributes:
         complaints: by peer, what was wrong with the last thing from it that cost it its link.
@@ -53,13 +56,14 @@ class Mesh:
         *,
         faults: Faults | None,
         patience: Patience,
+        model_bytes: int = 0,
     ) -> None:
         self.rank, self.format, self.model, self._board = meeting.rank, format_, model, meeting.board
         self.lock = threading.RLock()
-        self.roster = Roster(meeting.rank, meeting.size, meeting.incarnation, patience, meeting.founders)
+        self.roster = Roster(meeting.rank, meeting.grouping, meeting.incarnation, patience, meeting.founders)
         self.bulletin = Bulletin(meeting.rank, meeting.size)
         self._posted: tuple[int, float, Parcel | None] = 0, 0.0, None  # Its revision, and when the next may go.
-        self.view = View.of(graph, self.roster.membership())
+        self.view = View.of(graph, self.roster.membership(), meeting.grouping, self.rank)
         self.links: dict[int, Link] = {}
         self.inboxes: dict[int, Inbox] = {}
         self.traffic = Traffic()
@@ -71,12 +75,14 @@ class Mesh:
         self.dialer = Dialer(meeting.store, meeting.board)
         self._full, self._faults, self._upkeep = graph, faults, Upkeep(graph, self.roster)
         label_bytes = _LABEL_BYTES_A_RANK * (meeting.size + 1)
-        self._bounds = Bounds(format_.largest_fragment, _PARCEL_MODELS * packed_size(model), label_bytes)
+        parcel_bytes = _PARCEL_MODELS * max(model_bytes, packed_size(model))
+        self._bounds = Bounds(format_.largest_fragment, parcel_bytes, label_bytes)
         self._is_small = format_.length <= _FEW_VALUES and self.lane.is_cpu
         self._sequence, self._revision, self._active_at = 0, -1, time.monotonic()
         self.giver = Giver(model, self.roster, self.lane)
         self._failure: BaseException | None = None
         self._held = self._closed = False
+        self._whole_at = math.inf  # When this rank's group was last seen whole, if it no longer is.
         self.parting_phase: Phase | None = None
         self._wake = threading.Event()
         self._align_streams()
@@ -148,7 +154,15 @@ class Mesh:
                     quiet_since = time.monotonic()
                 if condition():
                     return
+            self.check_group()
             time.sleep(min(self._longest_nap(), 1e-4 + (time.monotonic() - quiet_since) / 20))
+
+    def check_group(self) -> None:
+        """Raise once a rank of this one's group has been gone for longer than a false verdict lasts."""
+        now, gone = time.monotonic(), self.roster.gone_mates()
+        self._whole_at = min(self._whole_at, now) if gone else math.inf
+        if now - self._whole_at > _GROUP_PATIENCE_SECONDS:
+            raise RuntimeError(f"rank {self.rank} cannot go on without {name_ranks(gone)} of its sync_within group")
 
     def close(self, phase: Phase) -> None:
         """Say goodbye, wait a moment for the neighbours to hear it, and release everything."""
@@ -160,7 +174,7 @@ class Mesh:
             return
         self._thread.join()
         self.watcher = None
-        missing = sorted(self._full.nodes - self.view.membership.present)
+        missing = sorted(set(range(len(self.roster.rows))) - self.view.membership.present)
         try:
             self.dialer.want(frozenset())
             self.roster.announce("phase", phase)
@@ -256,7 +270,7 @@ class Mesh:
         if self._revision != roster.revision:
             before, membership = self.view, roster.membership()
             if membership != before.membership:
-                self.view = View.of(self._full, membership)
+                self.view = View.of(self._full, membership, roster.grouping, self.rank)
                 self._align_streams()
                 if before.membership.active - membership.active and roster.phase[self.rank] < Phase.DONE:
                     roster.renew()  # If this is a partition, the other side's verdicts are then out of date.
@@ -289,7 +303,7 @@ class Mesh:
 
     def _align_streams(self) -> None:
         self.inboxes = inboxes_for(self.view.graph, self.rank, self.format, self.lane, self.inboxes)
-        self.sender.align(self.view.graph, self.rank, len(self._full))
+        self.sender.align(self.view.graph, self.rank, len(self.roster.rows))
         self.traffic.follow(self.inboxes, self.sender.outboxes)
         for peer, link in self.links.items():
             link.attach(self.inboxes.get(peer), self.sender.outboxes.get(peer))

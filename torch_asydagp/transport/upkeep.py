@@ -7,13 +7,13 @@ import networkx as nx
 
 from .links.link import Link
 from .membership.roster import Roster
-from .membership.view import View, repaired
+from .membership.view import View, between, repaired
 
 
 class Upkeep:
     def __init__(self, full: nx.DiGraph, roster: Roster) -> None:
-        self._full, self._roster = full, roster
-        self._around = functools.lru_cache(4)(functools.partial(repaired, full))
+        self._full, self._roster = between(roster.grouping.counterparts(roster.rank), full), roster
+        self._around = functools.lru_cache(4)(functools.partial(repaired, self._full))
         self._planned_for: tuple[int, View] | None = None
         self._wanted: frozenset[int] = frozenset()
         self._watched: frozenset[int] = frozenset()
@@ -58,7 +58,8 @@ class Upkeep:
                 self._roster.suspect(rank)
 
     def _plan(self, view: View) -> None:
-        rank, trusted = self._roster.rank, self._roster.trusted() | {self._roster.rank}
+        rank = self._roster.rank
+        trusted = self._roster.trusted().intersection(self._full) | {rank}
         around = self._around(trusted, view.membership.cut)
         wanted = {*view.neighbors(rank), *nx.all_neighbors(self._full, rank), *nx.all_neighbors(around, rank)}
         if rank == min(trusted):

@@ -21,6 +21,7 @@ from .links.feeds import Sender
 from .links.packets import Packet
 from .links.streams import Format, Inbox, Traffic, inboxes_for
 from .membership.bulletin import Bulletin
+from .membership.grouping import Grouping
 from .membership.patience import Patience
 from .membership.roster import Membership, Phase, Roster, Topic
 from .membership.view import View
@@ -40,6 +41,7 @@ class VirtualLinks:
     def __init__(self, size: int, delay: Callable[[int, int], float], faults: Faults | None) -> None:
         self.size, self.now, self.faults, self._delay = size, 0.0, faults, delay
         self.ends: dict[int, _End] = {}
+        self.grouping = Grouping.consecutive(size)
         self.starts = [0] * size
         self.spare_packets: list[Packet] = []
         self.first_comer: tuple[int, dict[str, str], list[float]] | None = None  # Its rank, settings and proposal.
@@ -71,7 +73,7 @@ class VirtualLinks:
 
     def _follow_membership(self) -> None:
         present = frozenset(self.ends if self.now else range(self.size))
-        self.view = View.of(self._graph, Membership(present, frozenset(), frozenset(), frozenset()))
+        self.view = View.of(self._graph, Membership(present, frozenset(), frozenset(), frozenset()), self.grouping, 0)
         for end in self.ends.values():
             end.align_streams()
 
@@ -80,7 +82,7 @@ class VirtualMeeting:
     """One rank's way into the job. It stands for a process group, and then for a `Meeting`."""
 
     def __init__(self, links: VirtualLinks, rank: int) -> None:
-        self.links, self.rank, self.size = links, rank, links.size
+        self.links, self.rank, self.size, self.grouping = links, rank, links.size, links.grouping
 
     @property
     def is_running(self) -> bool:
@@ -110,11 +112,12 @@ class VirtualTransport(Transport):
         *,
         faults: Faults | None,
         patience: Patience,
+        model_bytes: int = 0,
     ) -> None:
         if faults is not None:
             raise ValueError("a simulated rank takes no faults: give the Network a drop or a delay")
         self.rank, self.size, self.lost_after = meeting.rank, meeting.size, patience.lost_after
-        self._links, self._graph = meeting.links, graph
+        self._links, self._graph, self.grouping = meeting.links, graph, meeting.grouping
         self._end = _End(meeting.links, meeting.rank, format_, model, patience)
         self._mesh = cast(Mesh, self._end)
 
@@ -139,6 +142,9 @@ class VirtualTransport(Transport):
         return {}
 
     def was_reset(self, rank: int) -> bool:
+        return True
+
+    def is_missed(self, rank: int) -> bool:
         return True
 
     def tell(self, topic: Topic, value: int) -> NoReturn:
@@ -190,7 +196,7 @@ class _End:
     ) -> None:
         self._links, self.rank, self.format, self.model = links, rank, format_, model
         links.starts[rank] += 1
-        self.roster = Roster(rank, links.size, links.starts[rank], patience, range(links.size))
+        self.roster = Roster(rank, links.grouping, links.starts[rank], patience, range(links.size))
         self.roster.phase[:] = Phase.TRAINING
         self.bulletin, self._posted = Bulletin(rank, links.size), 0
         self.inboxes: dict[int, Inbox] = {}

@@ -24,7 +24,7 @@ _LABELS: dict[str, dict[str, Any]] = {
     "bulletin": {"posts": list},
     "question": {"facts": dict, "count": int, "id": str, "view": str},
     "reply": {"facts": dict, "count": int, "id": str},
-    "verdict": {"facts": dict, "count": int, "ranks": [int], "number": int, "repeats": str},
+    "verdict": {"facts": dict, "count": int, "ranks": [int], "number": int, "repeats": str, "slice": int},
 }
 _serials = itertools.count()
 

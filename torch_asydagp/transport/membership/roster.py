@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from .grouping import Grouping
 from .patience import Patience
 from .tally import Tally
 
@@ -33,6 +34,7 @@ Topic = Literal[
     "collectives",
     "blocked",
     "blocked_with",
+    "held_in",
     "met",
     "collective",
     "triggers",
@@ -64,6 +66,8 @@ class Phase(IntEnum):
 
 
 class Membership(NamedTuple):
+    """Each set holds whole groups. A group is present only while all of its ranks are."""
+
     present: frozenset[int]
     exited: frozenset[int]
     cut: frozenset[tuple[int, int]]  # Pairs of present ranks that cannot connect, both ways round.
@@ -83,9 +87,12 @@ class Roster:
         met_longer_job: whether this rank has been left behind by another job.
     """
 
-    def __init__(self, rank: int, size: int, incarnation: int, patience: Patience, founders: Collection[int]) -> None:
+    def __init__(
+        self, rank: int, grouping: Grouping, incarnation: int, patience: Patience, founders: Collection[int]
+    ) -> None:
+        self.grouping, size = grouping, len(grouping.node)
         layout = np.dtype([*((name, "<i8") for name in _COUNTERS), ("cut", "u1", (-(-size // 64) * 8,))])
-        self.rows, self.tally = np.zeros(size, layout), Tally(size)
+        self.rows, self.tally = np.zeros(size, layout), Tally(grouping)
         self.rank, self.patience, self.revision = rank, patience, 0
         self.met_longer_job, self._trained, self._silent_steps = False, 0, 0
         self.versions, self.phase = self.rows["version"], self.rows["phase"]
@@ -200,18 +207,26 @@ class Roster:
     def membership(self) -> Membership:
         if self._membership is None or self._membership[0] != self.revision:
             verdicts = self.versions & _LOST
-            is_present = (verdicts < _LOST) & (self.phase != Phase.EXITED)
-            is_present[self.rank] = True
-            present, aside = _ranks(is_present), _ranks(is_present & (verdicts == _ASIDE))
+            whole, own = self.grouping.with_mates, self.grouping.with_mates({self.rank})
+            present = self._all_but((verdicts == _LOST) | (self.phase == Phase.EXITED)) | own
+            aside = whole(_ranks(verdicts == _ASIDE)) & present - own
             pairs = np.argwhere(np.unpackbits(self.rows["cut"], 1)).tolist() if self.rows["cut"].any() else []
             cut = frozenset(pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a)))
-            exited, retired = _ranks(self.phase == Phase.EXITED), _ranks(self.rows["retired"] != 0)
+            exited, retired = whole(_ranks(self.phase == Phase.EXITED)), whole(_ranks(self.rows["retired"] != 0))
             self._membership = self.revision, Membership(present, exited, cut, retired, aside)
         return self._membership[1]
 
     def trusted(self) -> frozenset[int]:
         """The present ranks that nobody misses. Links around the others are made before they are set aside."""
-        return _ranks((self.versions & _VERDICT == 0) & (self.phase != Phase.EXITED))
+        return self._all_but((self.versions & _VERDICT != 0) | (self.phase == Phase.EXITED))
+
+    def gone_mates(self) -> list[int]:
+        """Return the other ranks of this one's group that are lost, or have ended without the final model."""
+        mates = (rank for rank in self.grouping.group_of(self.rank) if rank != self.rank)
+        return [rank for rank in mates if self.versions[rank] & _LOST == _LOST or self.phase[rank] >= Phase.EXITED]
+
+    def is_missed(self, rank: int) -> bool:
+        return bool(self.versions[rank] & _VERDICT)
 
     def side(self) -> tuple[int, int]:
         """Return the number of active ranks, and the lowest."""
@@ -223,6 +238,9 @@ class Roster:
 
     def incarnations(self) -> list[int]:
         return (self.versions // _INCARNATION).tolist()
+
+    def _all_but(self, mask: np.ndarray) -> frozenset[int]:
+        return frozenset(range(len(mask))) - self.grouping.with_mates(_ranks(mask))
 
     def _judge(self, rank: int, verdict: int) -> None:
         version = int(self.versions[rank])
@@ -236,7 +254,8 @@ class Roster:
     def _meet_stranger(self, rank: int, peer: int) -> None:
         """One that trains already is of another job. The job with fewer steps takes the other's model."""
         theirs, trains = self.rows["trained"][rank], Phase.TRAINING <= self.phase[rank] <= Phase.DONE
-        if trains and self.left_behind_by is None and (theirs, -rank) > (self._trained, -self.rank):
+        is_mate = self.grouping.node[rank] == self.grouping.node[self.rank]
+        if trains and not is_mate and self.left_behind_by is None and (theirs, -rank) > (self._trained, -self.rank):
             self.left_behind_by = peer
             self.met_longer_job |= bool(self.phase[self.rank] >= Phase.READY)
 

@@ -2,11 +2,12 @@
 
 import itertools
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import networkx as nx
 
+from .grouping import Grouping
 from .roster import Membership
 
 
@@ -16,27 +17,33 @@ class View:
 
     id: int
     membership: Membership
-    graph: nx.DiGraph  # Where updates go. It keeps the exited ranks, whose last updates still count.
-    # Retired ranks are in it, with no edges.
+    nodes: nx.DiGraph  # Where updates go. Exited nodes, whose last updates still count, are in it. Retired ones too.
+    graph: nx.DiGraph  # The same, between the ranks that hold this one's slice.
     control: nx.Graph  # Connects the active ranks.
 
     @classmethod
-    def of(cls, full: nx.DiGraph, membership: Membership) -> "View":
-        _, exited, cut, retired, _ = membership
-        active = membership.active
-        graph = repaired(full, (active | exited) - retired or {min(retired)}, cut)
-        graph.add_nodes_from(sorted(retired))
-        return cls(
-            zlib.crc32(repr([sorted(part) for part in membership]).encode()) + 1,
-            membership,
-            graph,
-            repaired(full, active, cut).to_undirected(),
-        )
+    def of(cls, full: nx.DiGraph, membership: Membership, grouping: Grouping, rank: int) -> "View":
+        """`full` is the graph of all nodes. Only `graph` depends on the rank."""
+        active, exited, retired = map(grouping.nodes_of, (membership.active, membership.exited, membership.retired))
+        cut = {(grouping.node[a], grouping.node[b]) for a, b in membership.cut}
+        nodes = repaired(full, (active | exited) - retired or {min(retired)}, cut)
+        nodes.add_nodes_from(sorted(retired))
+        control = between(grouping.counterparts(0), repaired(full, active, cut)).to_undirected()
+        for node in active:
+            nx.add_star(control, grouping.groups[node])
+        name = zlib.crc32(repr([sorted(part) for part in membership]).encode()) + 1
+        return cls(name, membership, nodes, between(grouping.counterparts(rank), nodes), control)
 
     def neighbors(self, rank: int) -> set[int]:
         """Return the active ranks that this one needs links to."""
         graphs = [graph for graph in (self.graph, self.control) if rank in graph]
         return {peer for graph in graphs for peer in nx.all_neighbors(graph, rank)} & self.membership.active
+
+
+def between(ranks: Mapping[int, int], nodes: nx.DiGraph) -> nx.DiGraph:
+    """Return the graph with each node's rank in its place. A node that has none is left out."""
+    kept = nodes if nodes.nodes <= ranks.keys() else nodes.subgraph(ranks)
+    return kept if all(node == rank for node, rank in ranks.items()) else nx.relabel_nodes(kept, ranks)
 
 
 def repaired(full: nx.DiGraph, ranks: Collection[int], cut: Collection[tuple[int, int]] = ()) -> nx.DiGraph:

@@ -1,0 +1,68 @@
+"""A `sync_within` group's connections. They are made without the other ranks, and anew after each restart."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .lockstep import Lockstep
+
+BUCKET_BYTES = 25 << 20  # DDP's.
+
+
+class Group:
+    """`ranks` are those of the default process group. All of them give one `name`, which was never used before.
+
+    Attributes:
+        place, size: this rank's place, and the number of ranks.
+        process_group: theirs, with the backend of `like`, or of the default one.
+    """
+
+    def __init__(self, ranks: Sequence[int], name: str, like: dist.ProcessGroup | None = None) -> None:
+        c10d: Any = dist.distributed_c10d
+        self.ranks, self.place, self.size = list(ranks), ranks.index(dist.get_rank()), len(ranks)
+        store, backend, world = c10d._get_default_store().clone(), dist.get_backend(like), c10d._get_default_group()
+        device, world.bound_device_id = world.bound_device_id, None  # Or NCCL would split the world, which needs all.
+        try:
+            self.process_group, _ = c10d._new_process_group_helper(
+                self.size,
+                self.place,
+                self.ranks,
+                backend,
+                store,
+                f"asydagp-{name}",
+                timeout=c10d._get_default_timeout(backend),
+            )
+        finally:
+            world.bound_device_id = device
+        c10d._world.pg_group_ranks[self.process_group] = {rank: place for place, rank in enumerate(ranks)}
+        self._gloo = _unlisted_gloo(dist.PrefixStore(f"asydagp-{name}-gloo", store), self.place, self.size)
+        self.lockstep = Lockstep([self._gloo])
+
+    def broadcast(self, tensors: Sequence[Tensor], place: int) -> None:
+        """Autograd is not told. An expanded view is a constant, and refuses any write."""
+        parts = (each.data.squeeze() for each in tensors if each.numel())  # torch mistakes a short side for overlap.
+        if written := [each for each in parts if all(each.stride())]:
+            channel = self.process_group if self._is_listed() else self._gloo
+            dist._broadcast_coalesced(channel, written, BUCKET_BYTES, place)
+
+    def close(self) -> None:
+        if self._is_listed():
+            dist.destroy_process_group(self.process_group)
+
+    def _is_listed(self) -> bool:
+        """A script may destroy all of its process groups before `finish()`."""
+        return self.process_group in dist.distributed_c10d._world.pg_map
+
+
+def _unlisted_gloo(store: dist.Store, rank: int, size: int) -> dist.ProcessGroup:
+    kinds: Any = dist.ProcessGroup.BackendType
+    group, backend = dist.ProcessGroup(store, rank, size), dist.ProcessGroupGloo(store, rank, size)  # type: ignore[call-arg]
+    group._set_default_backend(kinds.GLOO)
+    for device in ("cpu", "cuda"):
+        with contextlib.suppress(RuntimeError):
+            group._register_backend(torch.device(device), kinds.GLOO, backend)
+    return group
