@@ -212,7 +212,8 @@ class Roster:
             aside = whole(_ranks(verdicts == _ASIDE)) & present - own
             pairs = np.argwhere(np.unpackbits(self.rows["cut"], 1)).tolist() if self.rows["cut"].any() else []
             cut = frozenset(pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a)))
-            exited, retired = whole(_ranks(self.phase == Phase.EXITED)), whole(_ranks(self.rows["retired"] != 0))
+            has_exited, retired = self.phase == Phase.EXITED, whole(_ranks(self.rows["retired"] != 0))
+            exited = whole(_ranks(has_exited)) & self._all_but((verdicts >= _ASIDE) & ~has_exited)
             self._membership = self.revision, Membership(present, exited, cut, retired, aside)
         return self._membership[1]
 
