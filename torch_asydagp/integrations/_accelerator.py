@@ -3,15 +3,17 @@
 from contextlib import AbstractContextManager
 from typing import Any
 
-from accelerate import Accelerator
+from accelerate import Accelerator, PartialState
 from accelerate.utils import DistributedType, recursively_apply, synchronize_rng_states
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ..job.meetings import Collective
+from ._common import follow_the_leader
 from ._ranks import Ranks, reduced
 
 _UNSUPPORTED = (DistributedType.DEEPSPEED, DistributedType.FSDP, DistributedType.MEGATRON_LM, DistributedType.XLA)
+follow_the_leader(PartialState, "is_main_process")
 
 
 class Unsynchronised(Accelerator):

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,8 +11,10 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
+from ..job.live_collectives import install, is_leader, live_ranks
 from ..optimizer import AsyDAGP
 
+OUTLIVES_CRASHES = install()
 OPTION_NAMES = frozenset(inspect.signature(AsyDAGP).parameters) - {"params_or_optimizer", "lr"}
 
 
@@ -28,6 +30,7 @@ def wrap(optimizer: Optimizer, models: list[nn.Module], options: Mapping[str, An
         if options:
             raise ValueError(f"the optimizer is an AsyDAGP already, so {', '.join(options)} would have no effect")
         return optimizer
+    live_ranks()  # Every rank links up with these first, whether or not it has made a collective yet.
     rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
     constraint = options.get("constraint")
     if isinstance(constraint, list | tuple):
@@ -46,6 +49,26 @@ def wrap(optimizer: Optimizer, models: list[nn.Module], options: Mapping[str, An
 def trains(optimizer: Optimizer, models: list[nn.Module]) -> bool:
     known = {param for model in models for param in model.parameters()}
     return any(param in known for group in optimizer.param_groups for param in group["params"])
+
+
+def lrs_of(optimizers: Sequence[Optimizer]) -> list[float]:
+    return [float(group["lr"]) for optimizer in optimizers for group in optimizer.param_groups]
+
+
+def set_lrs(optimizers: Sequence[Optimizer], lrs: Sequence[float]) -> None:
+    for group, lr in zip((group for optimizer in optimizers for group in optimizer.param_groups), lrs, strict=True):
+        group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], torch.Tensor) else lr
+
+
+def follow_the_leader(kind: type, name: str, is_about_rank_0: Callable[[Any], bool] = lambda _: True) -> None:
+    """Have a property that is true on rank 0 be true on the rank that does its work while it is away."""
+    own = vars(kind)[name].fget
+
+    def get(self: Any) -> bool:
+        return leads if (leads := is_leader()) is not None and is_about_rank_0(self) else own(self)
+
+    if OUTLIVES_CRASHES:
+        setattr(kind, name, property(get))
 
 
 def own_path(path: Any, rank: int) -> str:

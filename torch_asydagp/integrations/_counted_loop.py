@@ -1,7 +1,7 @@
 """The ranks under Lightning's Trainer or Hugging Face's, each of which counts its own steps."""
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +9,10 @@ from torch import Tensor
 from ..job.counted import CountedSteps
 from ..job.meetings import Collective
 from ._ranks import Ranks
+
+
+class TrainingEndedError(Exception):
+    """The others ended before this rank could rejoin them. It is to leave its loop, and finish with them."""
 
 
 class CountedLoop(Ranks):
@@ -23,10 +27,28 @@ class CountedLoop(Ranks):
         super().__init__()
         self.steps: CountedSteps | None = None
         self.is_logging = self.is_computing = False
+        self._lead: int | None = None  # Another rank's, for `steps`.
 
     def share(self, loader: Iterable[Any], first_step: int) -> CountedSteps:
         self.steps = self.members[0].counted_steps(loader, first_step)
+        if self._lead is not None:
+            self.steps.lead, self._lead = self._lead, None
         return self.steps
+
+    def admit(self, own_state: Callable[[], Any]) -> Any:
+        """Call this before each turn. A rank that rejoins gets another's state, and must go on from there."""
+        if not self.members or (admission := self.members[0].admission) is None:
+            return None
+        while admission.is_outside():
+            if (state := admission.wait_for_welcome()) is not None:
+                self._lead = state["lead"]
+                if self.steps is not None and self._lead is not None:
+                    self.steps.lead, self._lead = self._lead, None
+                return state["framework"]
+            if admission.has_training_ended():
+                raise TrainingEndedError
+        admission.welcome(lambda: {"lead": self.steps and self.steps.lead, "framework": own_state()})
+        return None
 
     def begin_turn(self) -> None:
         """All ranks come here for every step number, or batch of one, whether they compute it or not."""

@@ -1,12 +1,20 @@
-"""Each rank's optimizers, in a file beside a Lightning checkpoint."""
+"""Who writes Lightning's files. Each rank's optimizers are in one beside the checkpoint."""
 
 import os
 from collections.abc import Mapping
 from typing import Any
 
 from lightning.fabric.utilities.cloud_io import get_filesystem
+from lightning.fabric.utilities.rank_zero import rank_zero_only
 
+from ..job.live_collectives import is_leader
 from ._common import own_path, with_own_state
+
+
+def follow_leader(rank: int) -> None:
+    """Loggers write on the rank that takes itself for rank 0."""
+    if (leads := is_leader()) is not None:
+        rank_zero_only.rank = 0 if leads else max(1, rank)
 
 
 def save_own(strategy: Any, path: Any, states: Mapping[Any, Any]) -> None:

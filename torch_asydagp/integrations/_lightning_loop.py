@@ -11,7 +11,9 @@ from lightning.pytorch.utilities import CombinedLoader, rank_zero_warn
 from ..job import signals
 from ..job.batches import set_epoch
 from ..job.counted import CountedSteps
-from ._counted_loop import CountedLoop
+from ._counted_loop import CountedLoop, TrainingEndedError
+from ._lightning_files import follow_leader
+from ._lightning_state import state_of, take_over
 from ._private_parts import importing_from, require
 
 with importing_from("lightning"):
@@ -58,12 +60,19 @@ class EpochLoop(_TrainingEpochLoop):
 
     def run(self, data_fetcher: Any) -> None:
         self._has_computed = False
-        super().run(data_fetcher)
+        try:
+            super().run(data_fetcher)
+        except TrainingEndedError:
+            raise StopIteration from None  # Which ends the loop over the epochs.
         self._ranks.agree()
 
     def advance(self, data_fetcher: Any) -> None:
         ranks = self._ranks
         with signals.deferred(), self._clocks_stopped():  # A handler may save a checkpoint, as Slurm's requeue does.
+            if (state := ranks.admit(lambda: state_of(self.trainer))) is not None:
+                take_over(self.trainer, state)
+                self._has_computed = False
+            follow_leader(self.trainer.global_rank)
             ranks.begin_turn()
             ranks.is_logging = True
             try:

@@ -106,8 +106,7 @@ class OwnLoop(Ranks):
             return
         is_own_loop = self.is_running or not members[0].work.is_in_loop
         if is_own_loop and any(member.is_apart for member in members) and members[0].looks.agree_if_all_look():
-            for member in members[1:]:
-                member.agree()
+            self._agree_on_the_rest()
 
     def _read(self, reading: Reading) -> Iterator[Any]:
         self._readings.add(reading)
@@ -156,7 +155,7 @@ class OwnLoop(Ranks):
             member.follow_unfreezing()
         work = self.members[0].work
         is_resumed = (kept := work.kept_cursor()) is None or kept.loader is reading.source
-        pass_, cursor = work.begin_pass(reading.source, reading.skipped + reading.taken - 1)
+        pass_, cursor = work.begin_pass(reading.source, reading.skipped + reading.taken - 1, self.members[0].admission)
         reading.train_on(cursor, is_resumed=is_resumed)
         self._training, self._thread = _Training(reading, pass_, cursor), threading.get_ident()
         self.schedulers.begin_pass(self.optimizers)
@@ -187,9 +186,11 @@ class OwnLoop(Ranks):
             self._training, self._replay, self._checks_triggers = None, None, False
             training.reading.rest = iter(())
             training.cursor.settle()
-            training.pass_.end()
-            for member in self.members[1:]:
-                member.agree()
+            training.pass_.end(self._agree_on_the_rest)
+
+    def _agree_on_the_rest(self) -> None:
+        for member in self.members[1:]:
+            member.agree(even_if_outside=True)
 
 
 def _end_at_exit(reference: "weakref.ref[OwnLoop]") -> None:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..job.live_collectives import live_ranks
 from ..job.meetings import Collective
 from ..job.member import Member
 from ..job.waits import users_line
@@ -29,6 +30,8 @@ class Ranks:
 
     def add(self, optimizer: AsyDAGP) -> None:
         self.optimizers.append(optimizer)
+        if (live := live_ranks()) is not None:
+            optimizer._member.outlive_crashes(live)
         for member in self.members:
             member.accompany(self.members)
 

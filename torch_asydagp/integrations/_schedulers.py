@@ -57,5 +57,6 @@ class _Watch:
         now, earlier_rate = position(self._scheduler), self._rate
         self._rate, self._position, self._moved_at = (now - self._position) / (steps - self._moved_at), now, steps
         if is_steady := self._rate == earlier_rate > 0:
-            member.schedules.add(self._scheduler, self._optimizer, self._rate, now - self._rate * (steps + self._lead))
+            offset = 0 if member.has_rejoined else now - self._rate * (steps + self._lead)
+            member.schedules.add(self._scheduler, self._optimizer, self._rate, offset)
         return is_steady

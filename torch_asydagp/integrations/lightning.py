@@ -18,14 +18,14 @@ from ._counted_loop import CountedLoop
 from ._fabric import FabricStrategy
 from ._lightning_files import load_own, save_own
 from ._lightning_loop import EpochLoop
-from ._ranks import is_world, reduced
+from ._strategy import MeetingFirst
 
 __all__ = ["AsyDAGPStrategy"]
 
 _LONGEST_PATH = 4096
 
 
-class AsyDAGPStrategy(DDPStrategy):
+class AsyDAGPStrategy(MeetingFirst, DDPStrategy):
     """A strategy for `Trainer` or `Fabric`. It takes AsyDAGP's options, and those of `DDPStrategy` for launching.
 
     `constraint` may be a list or dict by rank. Quick ranks compute more of the gradients, and `global_step`
@@ -34,6 +34,7 @@ class AsyDAGPStrategy(DDPStrategy):
     """
 
     optimizers: list[Any]
+    _ranks: CountedLoop
 
     def __init__(self, **arguments: Any) -> None:
         self._options, self._arguments = split_options(arguments)
@@ -72,26 +73,7 @@ class AsyDAGPStrategy(DDPStrategy):
         self._ranks.agree()
 
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if is_world(group) and isinstance(tensor, Tensor):
-            if (stack := self._ranks.logged(tensor)) is not None:
-                return reduced(stack, reduce_op)
-            self._ranks.meet(Collective.REDUCE)
-        return super().reduce(tensor, group, reduce_op)
-
-    def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        if is_world(group):
-            if self._ranks.is_computing and not sync_grads and (stack := self._ranks.logged(tensor)) is not None:
-                return stack
-            self._ranks.meet(Collective.GATHER)
-        return super().all_gather(tensor, group, sync_grads)
-
-    def barrier(self, *args: Any, **kwargs: Any) -> None:
-        self._ranks.meet(Collective.BARRIER)
-        super().barrier(*args, **kwargs)
-
-    def broadcast(self, obj: Any, src: int = 0) -> Any:
-        self._ranks.meet(Collective.BROADCAST)
-        return super().broadcast(obj, src)
+        return self._reduce(super().reduce, tensor, group, reduce_op)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
         self.agree()
@@ -126,6 +108,10 @@ class AsyDAGPStrategy(DDPStrategy):
 
     def on_exception(self, exception: BaseException) -> None:
         self._ranks.abort()
+
+    @property
+    def _may_log_by_gathering(self) -> bool:
+        return self._ranks.is_computing
 
     def _of_rank_0(self, path: Any) -> str:
         """A checkpoint's name may hold a metric, which differs between the ranks."""

@@ -1,7 +1,9 @@
 """AsyDAGP under the Hugging Face Trainer."""
 
 import contextlib
+import dataclasses
 import functools
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,22 +11,31 @@ from typing import Any
 import torch
 from accelerate.optimizer import AcceleratedOptimizer
 from torch import Tensor, nn
-from transformers import Trainer
+from transformers import Trainer, TrainingArguments
+from transformers.integrations import TensorBoardCallback
 from transformers.trainer import OPTIMIZER_NAME
 
+from ..job.live_collectives import is_leader
 from ..model.facade import plain
 from ..optimizer import AsyDAGP
 from ._accelerator import Unsynchronised
-from ._common import load_own_file, own_path, split_options, wrap
-from ._counted_loop import CountedLoop
+from ._common import follow_the_leader, load_own_file, own_path, split_options, wrap
+from ._counted_loop import CountedLoop, TrainingEndedError
 from ._loaders import Source
 from ._private_parts import require
+from ._trainer_state import state_of, take_over
 
 __all__ = ["AsyDAGPTrainer"]
 
 require(Trainer, "_get_num_items_in_batch", "_track_num_input_tokens", "_clip_grad_norm", "_get_grad_norm")
 require(Trainer, "_maybe_log_save_evaluate", "_globalstep_last_logged", "_total_loss_scalar", "_get_learning_rate")
 require(Trainer, "_save_optimizer_and_scheduler", "_load_optimizer_and_scheduler", "_set_sync_gradients")
+require(Trainer, "_run_epoch", "_tr_loss", "_initial_global_step")
+follow_the_leader(TrainingArguments, "should_save", lambda args: not args.save_on_each_node)
+
+
+class _RejoinedError(Exception):
+    """This rank has taken over another's step, and must begin its epoch anew."""
 
 
 class AsyDAGPTrainer(Trainer):
@@ -41,6 +52,7 @@ class AsyDAGPTrainer(Trainer):
         self._options, arguments = split_options(arguments)
         self._asydagp: AsyDAGP | None = None
         self._ranks, self._is_passing = CountedLoop(), False
+        self._has_rejoined = False
         self._last_batch: Any = None
         self._last_norm: Any = None
         self._last_loss = torch.zeros(())
@@ -75,6 +87,9 @@ class AsyDAGPTrainer(Trainer):
     def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
         if not self._ranks.members:
             return super().get_batch_samples(epoch_iterator, num_batches, device)
+        if (state := self._ranks.admit(lambda: state_of(self))) is not None:
+            take_over(self, state)
+            raise _RejoinedError
         step = self.state.global_step
         self._ranks.begin_turn()
         steps = self._ranks.steps or self._ranks.share(Source(self.callback_handler.train_dataloader), step)
@@ -94,9 +109,43 @@ class AsyDAGPTrainer(Trainer):
         self._ranks.agree()
         return super().predict(*args, **kwargs)
 
+    def is_world_process_zero(self) -> bool:
+        return super().is_world_process_zero() if (leads := is_leader()) is None or not self._asydagp else leads
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        """While rank 0 is away, another writes TensorBoard's. Other callbacks have made their runs on rank 0 alone."""
+        super().log(logs, *args, **kwargs)
+        if is_leader() and not self.state.is_world_process_zero:
+            state = dataclasses.replace(self.state, is_world_process_zero=True)
+            for callback in self.callback_handler.callbacks:
+                if isinstance(callback, TensorBoardCallback):
+                    callback.on_log(self.args, state, self.control, logs=logs)
+
     def store_flos(self) -> None:
         self.state.total_flos += self.current_flos * self.args.world_size
         self.current_flos = 0
+
+    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
+        """A rank that has rejoined skips to the job's epoch, and resumes within that."""
+        arguments = inspect.signature(super()._run_epoch).bind(*args, **kwargs).arguments
+        each, ignores_skip = arguments["num_update_steps_per_epoch"], self.args.ignore_data_skip
+        try:
+            while True:
+                if self._has_rejoined:
+                    epoch, steps = divmod(self.state.global_step, each)
+                    if epoch > arguments["epoch"]:
+                        return
+                    self._has_rejoined = self.args.ignore_data_skip = False
+                    arguments["steps_trained_in_current_epoch"] = steps * self.args.gradient_accumulation_steps
+                    arguments |= {"epochs_trained": arguments["epoch"], "resume_from_checkpoint": os.devnull}
+                try:
+                    return super()._run_epoch(**arguments)
+                except _RejoinedError:
+                    self._has_rejoined = True
+        except TrainingEndedError:
+            self.control.should_training_stop = True
+        finally:
+            self.args.ignore_data_skip = ignores_skip
 
     def _wrap_optimizer(self, create: Callable[..., Any], *args: Any, **kwargs: Any) -> AsyDAGP:
         create(*args, **kwargs)
@@ -109,7 +158,8 @@ class AsyDAGPTrainer(Trainer):
         assert self.model is not None
         optimizer = plain(optimizer) if self._asydagp and optimizer is self._asydagp else optimizer
         self.optimizer = self._asydagp = wrap(optimizer, [self.model], self._options)
-        self._ranks.optimizers, self._ranks.steps = [self._asydagp], None
+        self._ranks.optimizers, self._ranks.steps = [], None
+        self._ranks.add(self._asydagp)
         return self._asydagp
 
     def _compute_or_pass(

@@ -103,7 +103,12 @@ class Agreements:
         rank = self._rank
         steps, batches = (rank.progress.by_rank(row)[rank.rank] for row in (STEPS, BATCHES))
         counts = {"steps": rank.steps, "counted_steps": steps, "counted_batches": batches}
-        return {"intent": int(intent), "lr": self._scripts_lr(), **counts, **rank.monitor.whole_run()}
+        return {
+            "intent": int(intent),
+            "lr": -1.0 if rank.is_outside else self._scripts_lr(),
+            **counts,
+            **rank.monitor.whole_run(),
+        }
 
     def _require_feasible(self) -> None:
         if self._conflict:

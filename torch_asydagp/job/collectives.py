@@ -12,6 +12,7 @@ import torch.distributed as dist
 
 from ..support.checks import name_ranks
 from ..transport import Phase, Transport
+from .live_ranks import LiveRanks
 from .progress import Progress
 from .waits import Waits, users_line
 
@@ -27,11 +28,13 @@ class Collectives:
 
     Attributes:
         are_comparable: whether the count can equal the other ranks'. gloo counts sends and receives too.
+        live: the ranks that make the default group's, if torch does not.
     """
 
     def __init__(self, progress: Progress, ranks: Sequence[int], waits: Waits, *, rejoined: bool) -> None:
         self._progress, self._global_ranks, self._ranks, self._waits = progress, ranks, set(ranks), waits
         self.are_comparable = not rejoined
+        self.live: LiveRanks | None = None
         self._thread, self._lock = threading.get_ident(), threading.Lock()
         self._numbers: dict[tuple[bool, str], int] = {}  # By group. A reference would keep a destroyed one alive.
         self._total = self._complaints = 0
@@ -135,6 +138,8 @@ class Collectives:
                         backend: Any = group._get_backend(device)
                         key = members.keys() >= self._ranks, f"{group.group_name} {device}"
                         self._numbers[key] = backend._get_sequence_number_for_group()
+        if self.live is not None:
+            self._numbers[True, ""] = self.live.calls
         return sum(number for (is_of_all, _), number in self._numbers.items() if is_of_all or of_some_too)
 
     def _is_ours(self, members: Set[int]) -> bool:
@@ -157,7 +162,8 @@ class Collectives:
         is_held = now - (lockstep.held_since or now) >= _BLOCKED_AFTER_SECONDS
         self._tell("held_in", (1 + lockstep.reductions) * is_held)
         frame = sys._current_frames().get(self._thread)
-        if frame is None or not self._is_ours(members := _members_of_call(frame)):
+        is_live = self.live is not None and self.live.is_waiting
+        if frame is None or not self._is_ours(members := self._ranks if is_live else _members_of_call(frame)):
             self._call = None
             self._tell("blocked", 0)
             return

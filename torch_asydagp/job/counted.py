@@ -20,7 +20,7 @@ class CountedSteps:
         self._rank, self._meetings, progress = rank, meetings, rank.progress
         progress.raise_to(first_step)
         meetings.holds_for_any()
-        self._lead = max(0, progress.step - first_step - 2)  # Left by training that the trainer did not count.
+        self.lead = max(0, progress.step - first_step - 2)  # Left by training that the trainer did not count.
         self._cursor, self._collectives = Cursor(loader, progress), rank.collectives.count()
         self._has_computed = self._is_in_step = False
 
@@ -30,11 +30,11 @@ class CountedSteps:
         self._check_none_was_passed()
         self._meetings.holds_for_any()
         # The slack of one spares ranks of equal speed any extra steps. One that a GradScaler skips may not be the last.
-        while self._may_differ() and rank.progress.step - self._lead < step - 1 and steps != (steps := rank.steps):
+        while self._may_differ() and rank.progress.step - self.lead < step - 1 and steps != (steps := rank.steps):
             yield
 
     def is_done_already(self, step: int) -> bool:
-        return self._may_differ() and self._rank.progress.step - self._lead > step
+        return self._may_differ() and self._rank.progress.step - self.lead > step
 
     def next_batch(self) -> Any:
         if not (batch := self._cursor.take()):

@@ -12,9 +12,10 @@ Three things show that it does:
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from ..transport import Phase
+from .admission import Admission
 from .batches import Accumulation, Cursor
 from .closing import Closing
 from .ending import Intent
@@ -45,13 +46,20 @@ class Pass:
     """One of them, whose first turn is under way. It is to be `skipped` batches short on each rank."""
 
     def __init__(
-        self, epochs: Epochs, rank: Rank, meetings: Meetings, cursor: Cursor, index: int, skipped: int
+        self,
+        epochs: Epochs,
+        rank: Rank,
+        meetings: Meetings,
+        admission: Admission | None,
+        cursor: Cursor,
+        index: int,
+        skipped: int,
     ) -> None:
         assert rank.transport is not None
         self._epochs, self._rank, self._meetings, self._transport = epochs, rank, meetings, rank.transport
         self._cursor, self._index, self._skipped = cursor, index, skipped
         self._done, self._goal = rank.progress.agreed[BATCHES], epochs.goal
-        self._passed, self._last_turn = 0, math.inf
+        self._passed, self._last_turn, self._admission = 0, math.inf, admission
         self._is_whole = self.has_ended = False
         self._nobody_waits_in: object = None
         self._closing, self._accumulation = Closing(rank, meetings, index), Accumulation(rank.steps)
@@ -62,7 +70,10 @@ class Pass:
         """Call this at the end of each. A script that `has_news` to act on gets one in any case."""
         rank = self._rank
         self._accumulation.count(rank.steps)
-        if rank.is_open:
+        if rank.is_open and self._admission is not None and self._admission.is_outside():
+            if self._follows_the_others():
+                return True
+        elif rank.is_open:
             self._epochs.is_in_step |= self._count_meetings() > self._meetings_before
             self._closing.begin_turn()
             self._cursor.learn_length()
@@ -90,16 +101,16 @@ class Pass:
         membership = self._transport.view.membership
         outside = self._waiting_ahead().keys() - self._closing.inside()
         are_many = 2 * len(outside) >= len(membership.active | membership.exited)
-        return self._meetings.holds_for_any(are_many and not self._epochs.is_in_step)
+        return self._meetings.holds_for_any(are_many and not (self._epochs.is_in_step or self._rank.is_outside))
 
     def count_turn(self, *, is_passed: bool) -> None:
         self._rank.count_turn()
         self._passed += is_passed
 
-    def end(self) -> None:
+    def end(self, agree_on_the_rest: Callable[[], None]) -> None:
         """Give all ranks the same model. If the script has left the pass itself, that ends it on all of them."""
         epochs, turns = self._epochs, self._rank.progress.turns
-        if self._rank.is_open:
+        if self._rank.is_open and not self._rank.is_outside:
             self._transport.tell("steps", self._rank.steps)
             self._transport.tell("broke_at", 0 if self._is_whole else turns)
             self._transport.tell("loops_ended", self._index)
@@ -119,9 +130,36 @@ class Pass:
             epochs.goal, epochs.turns = self._end(), epochs.turns + self._share()
         else:
             epochs.goal, epochs.turns = math.inf, turns
-        if self._rank.is_open:
+        if self._rank.is_open and not (self._rank.is_outside and self._meetings.holds_for_any(self._is_behind())):
             self._meetings.serve(Intent.GO_ON)
             self._check_lrs()
+            agree_on_the_rest()
+            if self._admission is not None:
+                self._admit(self._admission)
+
+    def _follows_the_others(self) -> bool:
+        """Return whether a rank that is outside takes another turn. It ends each pass at once until it is in theirs."""
+
+        def heeds(askers: list[int]) -> bool:
+            begun, left = self._transport.told("loops_begun", "loops_left")
+            return any(not begun[each] == left[each] == self._index for each in askers)
+
+        self._meetings.serve_those_waiting(heeds)
+        if self._meetings.holds_for_any(self._is_behind()):
+            return False
+        is_over = max(self._transport.told("loops_ended")[0]) >= self._index
+        return not self._meetings.holds_for_any(is_over) or self._closing.needs_another_turn()
+
+    def _is_behind(self) -> bool:
+        has_ended = any(Phase.TRAINING < phase <= Phase.EXITED for phase in self._transport.phases())
+        return has_ended or max(self._transport.told("loops_begun")[0]) > self._index
+
+    def _admit(self, admission: Admission) -> None:
+        if not self._rank.is_outside:
+            (left,) = self._transport.told("loops_left")
+            admission.welcome(lambda: asdict(self._epochs), lambda rank: left[rank] == self._index)
+        elif (state := admission.wait_for_welcome(self._is_behind)) is not None:
+            vars(self._epochs).update({name: state[name] for name in asdict(self._epochs)})
 
     def _check_lrs(self) -> None:
         epochs, lrs = self._epochs, self._meetings.agreements.lrs

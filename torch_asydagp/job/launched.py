@@ -23,7 +23,11 @@ def _count(name: str) -> int:
 
 def restarts_together() -> bool:
     """torchrun restarts all ranks when one fails, and asydagp-run only that one."""
-    return "TORCHELASTIC_RUN_ID" in os.environ and "ASYDAGP_RESTARTS_ALONE" not in os.environ
+    return "TORCHELASTIC_RUN_ID" in os.environ and not restarts_alone()
+
+
+def restarts_alone() -> bool:
+    return "ASYDAGP_RESTARTS_ALONE" in os.environ
 
 
 def is_whole_job(size: int) -> bool:

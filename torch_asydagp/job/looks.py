@@ -27,7 +27,7 @@ class Looks:
         """Wait until every rank looks in this turn, or one has gone by. Return whether they agreed."""
         transport, line = self._rank.transport, users_line(sys._getframe())
         assert transport is not None
-        if line in self._lone_lines:
+        if line in self._lone_lines or self._rank.is_outside:
             return False
         self._deadline = math.inf
         with self._meetings.waiting():
@@ -49,7 +49,9 @@ class Looks:
         exchange.notices.report()
         transport, phases = exchange.transport, exchange.transport.phases()
         looks, turns, paused, left, blocked = transport.told("looks_in", "turns", "paused_in", "loops_left", "blocked")
-        others = {rank for rank in transport.view.membership.active if phases[rank] <= Phase.TRAINING}
+        others = {
+            rank for rank in self._meetings.inside(transport.view.membership.active) if phases[rank] <= Phase.TRAINING
+        }
         if any(turns[rank] > turn for rank in others):
             return False
         others -= {*transport.ranks_agreeing(), *self._meetings.in_collective()}

@@ -6,7 +6,7 @@ So ranks that come to their meetings in different orders do not wait for each ot
 import contextlib
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum
 from typing import Any
 
@@ -50,7 +50,7 @@ class Meetings:
 
     def meet(self, kind: Collective) -> None:
         """Wait until every rank has come to this collective, which can then run at once."""
-        if self._rank.has_company:
+        if self._rank.has_company and not self._rank.is_outside:
             transport, self.count = self._transport, self.count + 1
             with self.waiting():
                 transport.tell("collective", kind)
@@ -79,6 +79,10 @@ class Meetings:
             if asked != _NONE:
                 everyone[asked].serve(intent)
 
+    def serve_those_waiting(self, heeds: Callable[[list[int]], Any]) -> None:
+        everyone = [each for each in self.companions or [self] if each._rank.has_company]
+        self.wait_for(lambda: not any(heeds(each.askers()) for each in everyone) or None, Intent.GO_ON, heeds)
+
     def holds_for_any(self, holds: bool = False) -> bool:
         """Between turns: return whether it holds for any rank of this one's group, and refresh their progress."""
         return self._rank.lockstep.any(Point.TURN, holds, self.serve)
@@ -96,7 +100,11 @@ class Meetings:
         """Return the ranks that wait in a `meet` to which this one has yet to come."""
         transport = self._transport
         (met,) = transport.told("met")
-        return [rank for rank in transport.view.membership.active if met[rank] > self.count]
+        return [rank for rank in self.inside(transport.view.membership.active) if met[rank] > self.count]
+
+    def inside(self, ranks: Iterable[int]) -> set[int]:
+        """Return those of these that take part in the script's collectives with this one."""
+        return set(ranks) if self._rank.live is None else self._rank.live.inside().intersection(ranks)
 
     @contextlib.contextmanager
     def waiting(self) -> Iterator[None]:
@@ -115,10 +123,12 @@ class Meetings:
         transport = self._transport
         phases, present = transport.phases(), transport.view.membership.present
         met, kinds = transport.told("met", "collective")
-        missing = {rank for rank, count in enumerate(met) if count < self.count}
+        ranks = self.inside(range(transport.size))
+        missing = {rank for rank in ranks if met[rank] < self.count}
         gone = {rank for rank in missing if rank not in present or phases[rank] > Phase.TRAINING}
-        others = [rank for rank, count in enumerate(met) if count == self.count and kinds[rank] != kind]
-        if others or (gone and kind != Collective.END):
+        others = [rank for rank in ranks if met[rank] == self.count and kinds[rank] != kind]
+        has_ended = any(Phase.TRAINING < phases[rank] <= Phase.DONE for rank in gone)
+        if others or (gone and kind != Collective.END and (has_ended or self._rank.live is None)):
             cause = (
                 f"{name_ranks(others)} came to another" if others else f"{name_ranks(gone)} ended training, or failed"
             )

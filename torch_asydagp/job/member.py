@@ -23,11 +23,13 @@ from ..model.stepper import Stepper
 from ..topology import Topology
 from ..transport import Grouping, Meeting, VirtualMeeting
 from . import signals, start
+from .admission import Admission
 from .agreements import Agreements
 from .counted import CountedSteps
 from .ending import Intent, Summary
 from .groups import form_group, keeping_batch_norm_within
 from .leftover_ddp import LeftoverDDP
+from .live_ranks import LiveRanks
 from .looks import Looks
 from .meetings import Collective, Meetings
 from .monitor import Monitor
@@ -44,6 +46,7 @@ class Member:
     Attributes:
         number, size: this rank, and how many there are.
         work, schedules, triggers, looks: its loops, followed schedulers, flags, and looks at the model.
+        admission: its way back into the script's collectives, if they outlive a crash.
         rank, stepper, topology: for `AsyDAGP` alone.
     """
 
@@ -96,6 +99,7 @@ class Member:
         self.looks = Looks(self.rank, self._meetings)
         self.work = Work(self.rank, self._meetings, self.schedules)
         self.triggers = Triggers(self.rank.progress)
+        self.admission: Admission | None = None
         weakref.finalize(self, self.rank.abandon)
         if leftover is not None:
             leftover.look()
@@ -184,9 +188,19 @@ class Member:
         self._companions = [each.work for each in others]
         self._meetings.companions = [each._meetings for each in others]
 
-    def agree(self) -> None:
+    def outlive_crashes(self, live: LiveRanks) -> None:
+        """The script's collectives are among these ranks."""
+        if self.has_company and self.size == live.size:
+            self.admission = Admission(self.rank, self._meetings, live)
+
+    @property
+    def has_rejoined(self) -> bool:
+        return self.rank.has_rejoined
+
+    def agree(self, *, even_if_outside: bool = False) -> None:
         """Give all ranks the same model. This waits for the live ranks."""
-        self._meetings.agree()
+        if even_if_outside or not self.rank.is_outside:
+            self._meetings.agree()
 
     def meet(self, kind: Collective) -> None:
         """Call this before a collective. It waits for all ranks, and raises if one cannot come."""

@@ -23,6 +23,7 @@ from .collectives import Collectives
 from .exchange import Exchange
 from .leftover_ddp import LeftoverDDP
 from .lifetime import Lifetime
+from .live_ranks import LiveRanks
 from .loops import Loop
 from .monitor import Monitor
 from .progress import STEPS, Progress
@@ -70,7 +71,7 @@ class Rank:
         self.has_stepped = self.has_moved = self._lacks_progress = self.is_apart = self.is_passing = False
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
-        self._rejoined = links.rejoined
+        self.has_rejoined = links.rejoined
         self._of_group = np.full(3, np.nan)  # The two residuals, and the projection's distance.
         self.link_up(stepper, shared, links)
         self._take_progress()
@@ -107,6 +108,15 @@ class Rank:
         return self._lifetime.is_open and self.transport is not None
 
     @property
+    def live(self) -> LiveRanks | None:
+        """Those among which the script's collectives go on after a loss, if they do."""
+        return self.collectives.live
+
+    @property
+    def is_outside(self) -> bool:
+        return self.live is not None and not self.live.is_inside
+
+    @property
     def lockstep(self) -> Lockstep:
         return self.stepper.lockstep
 
@@ -138,7 +148,7 @@ class Rank:
         node_ahead = self._check_before_step()
         if not self.has_stepped:
             self._take_progress()
-            if self._rejoined:
+            if self.has_rejoined:
                 self._schedules.point_out_unfollowed(groups, self.progress.step)
         self.keep_schedules()
         unused = self._usage.count_step()
@@ -200,7 +210,7 @@ class Rank:
     def _take_progress(self) -> None:
         """A rank that joins a running job counts its steps on from the job's, whatever checkpoint it loads."""
         self.steps = int(self.lockstep.share(Point.STEP, self.steps).max())
-        if self._rejoined:
+        if self.has_rejoined:
             self.steps = max(self.steps, self.progress.step)
 
     def count_turn(self) -> None:
@@ -309,7 +319,7 @@ class Rank:
             self.stepper.reset_trackers()
         self.steps = saved["steps"]
         self.progress.restore(saved["work"])
-        if self._rejoined:
+        if self.has_rejoined:
             self.steps = max(self.steps, self.progress.step)
         self._schedules.must_restore_lrs = True
         if is_regrouped and self.rank == 0:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
 from ..support.checks import integer, number
+from .admission import Admission
 from .batches import Accumulation, Cursor, with_bar
 from .closing import Closing
 from .epochs import Epochs, Pass
@@ -48,11 +49,11 @@ class Work:
         is_first = transport is None or rank.rank == min(transport.view.membership.present)
         return with_bar(served, cursor, epochs, rank.progress, shown=is_first)
 
-    def begin_pass(self, loader: Iterable[Any], skipped: int) -> tuple[Pass, Cursor]:
+    def begin_pass(self, loader: Iterable[Any], skipped: int, admission: Admission | None) -> tuple[Pass, Cursor]:
         """For a loop that the script has written itself."""
         self._loops += 1
         cursor = self._cursor_over(loader)
-        self._pass = Pass(self._epochs, self._rank, self._meetings, cursor, self._loops, skipped)
+        self._pass = Pass(self._epochs, self._rank, self._meetings, admission, cursor, self._loops, skipped)
         return self._pass, cursor
 
     def count_unshared_turn(self) -> None:

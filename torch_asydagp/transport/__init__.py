@@ -7,6 +7,7 @@ from .agreement import Lead, Message, agree_in_one_process
 from .grouping import find_grouping, meet_mates
 from .handshake import Meeting
 from .interface import Held, Transport
+from .letters import Letter
 from .links.board import launcher_key, outcome_key
 from .links.faults import Faults
 from .links.streams import Format
@@ -23,6 +24,7 @@ __all__ = [
     "Grouping",
     "Held",
     "Lead",
+    "Letter",
     "Meeting",
     "Message",
     "Patience",

@@ -32,7 +32,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class Meeting:
-    """One optimizer's corner of the store.
+    """One optimizer's corner of the store, or that for another `purpose`.
 
     Attributes:
         grouping: which ranks act as one node. Set it before `compare`.
@@ -42,12 +42,12 @@ class Meeting:
         is_running: whether the job was running already.
     """
 
-    def __init__(self, group: dist.ProcessGroup, *, restarts_together: bool) -> None:
+    def __init__(self, group: dist.ProcessGroup, *, restarts_together: bool, purpose: str = "") -> None:
         self.rank, self.size, self._restarts_together = group.rank(), group.size(), restarts_together
         # Like collectives, optimizers are matched across ranks by the order in which they are made.
-        key = group.group_name, self.size, self.rank
+        key = group.group_name + purpose, self.size, self.rank
         _meetings[key] += 1
-        self.store = dist.PrefixStore("torch_asydagp", group.get_group_store())
+        self.store = dist.PrefixStore(f"torch_asydagp{purpose}", group.get_group_store())
         self.board = Board(self.rank, _meetings[key])
         self.incarnation = self.store.add(self.board.key("starts", self.rank), 1)
         self.founders, self.needed, self.is_running = set(range(self.size)), self.size, False

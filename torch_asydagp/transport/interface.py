@@ -15,6 +15,7 @@ from .agreement import Agreement, Message, Party, all_have_come, come
 from .handover import Taker
 from .handshake import Meeting
 from .joining import Joining
+from .letters import Letter
 from .links.faults import Faults
 from .links.streams import Format, Inbox
 from .membership.patience import Patience
@@ -175,6 +176,10 @@ class Transport:
         with self._mesh.lock:
             return self._mesh.roster.phase.tolist()
 
+    def incarnations(self) -> list[int]:
+        """Return each rank's starts."""
+        return self._mesh.roster.incarnations()
+
     def retire(self) -> None:
         """Leave the graph of updates, so that the others go on among themselves. It holds for good."""
         self._mesh.announce("retired", 1)
@@ -226,6 +231,16 @@ class Transport:
         """Return the bits that any rank in the job has set."""
         members, posts = self.view.graph, self._mesh.bulletin.posts
         return functools.reduce(operator.or_, (int(posts[rank]["used"], 16) for rank in posts if rank in members), 0)
+
+    def post_letter(self, slot: int, letter: Letter) -> None:
+        """Let every rank have it, in the place of this one's last in that slot."""
+        with self._mesh.lock:
+            self._mesh.letters.post(slot, letter)
+            self._mesh.poll()
+
+    def letters(self, slot: int) -> dict[int, Letter]:
+        with self._mesh.lock:
+            return self._mesh.letters.read(slot)
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
         """For the start and the end, not for steps."""

@@ -17,6 +17,7 @@ from ..kernels.lane import Lane
 from ..support.checks import name_ranks
 from .handover import Giver
 from .handshake import Meeting
+from .letters import Letters
 from .links.dialer import Dialer
 from .links.faults import Faults
 from .links.feeds import Sender
@@ -62,6 +63,7 @@ class Mesh:
         self.lock = threading.RLock()
         self.roster = Roster(meeting.rank, meeting.grouping, meeting.incarnation, patience, meeting.founders)
         self.bulletin = Bulletin(meeting.rank, meeting.size)
+        self.letters = Letters(self.roster)
         self._posted: tuple[int, float, Parcel | None] = 0, 0.0, None  # Its revision, and when the next may go.
         self.view = View.of(graph, self.roster.membership(), meeting.grouping, self.rank)
         self.links: dict[int, Link] = {}
@@ -100,6 +102,7 @@ class Mesh:
             if fragments or self._revision != self.roster.revision:
                 self._active_at = time.monotonic()
             self._spread_news()
+            self.letters.spread(self.view, self.links)
             if self._faults is not None and self._faults.delay:
                 self._pump()
             return fragments

@@ -8,6 +8,7 @@ kind, whether to acknowledge it at once, brief gossip, and a fragment.
 import itertools
 import struct
 import time
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -55,6 +56,7 @@ class Link:
 
     Attributes:
         parcels: the last one received of each kind.
+        letters: those received, of which none replaces another.
         complaint: what was wrong with something that the peer sent. The link is then of no more use.
         is_leaving: whether the peer has said that it closes the link.
     """
@@ -63,6 +65,7 @@ class Link:
         self.wire, self._gossip = wire, gossip
         self.silence = 0.0
         self.parcels: dict[str, Parcel] = {}
+        self.letters: deque[Parcel] = deque()
         self.complaint: str | None = None
         self.is_leaving = self._owes_answer = False
         self._start = _PREFIX.size + gossip.brief_size
@@ -151,9 +154,14 @@ class Link:
         """Send the parcel unless this link has carried it already. A link made again carries it again."""
         kind = parcel.label["kind"]
         if self._offered.get(kind) != parcel.serial:
-            self._offered[kind], self._unsent[kind] = parcel.serial, (parcel, 0)
-            while self._unsent and self.send_next():
-                pass
+            self._offered[kind] = parcel.serial
+            self.queue(parcel, kind)
+
+    def queue(self, parcel: Parcel, name: str | None = None) -> None:
+        """Send the parcel, in the place of any of that name which has not yet gone."""
+        self._unsent[name or str(parcel.serial)] = parcel, 0
+        while self._unsent and self.send_next():
+            pass
 
     def has_unsent(self) -> bool:
         return self.is_open and (bool(self._unsent) or (self._outbox is not None and self._outbox.is_due()))
@@ -205,7 +213,10 @@ class Link:
         kind, asks = _PREFIX.unpack_from(packet.raw)
         self._gossip.read_brief(packet.raw[_PREFIX.size : self._start])
         if kind == _PARCEL:
-            if (parcel := self._assembler.add(packet.raw[self._start : packet.size])) is not None:
+            parcel = self._assembler.add(packet.raw[self._start : packet.size])
+            if parcel is not None and parcel.label["kind"] == "letter":
+                self.letters.append(parcel)
+            elif parcel is not None:
                 self.parcels[parcel.label["kind"]] = parcel
         elif kind != _UPDATE:
             raise MalformedError("a packet of no known kind")

@@ -38,6 +38,8 @@ Topic = Literal[
     "met",
     "collective",
     "triggers",
+    "outside",
+    "exits",
 ]
 _COUNTERS = (
     "rank",

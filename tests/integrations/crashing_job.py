@@ -1,0 +1,231 @@
+"""Each framework loses rank 0's group, goes on without it, and takes it back.
+
+This imports the frameworks once and forks the ranks, in the environment that `asydagp-run` gives them.
+"""
+
+import atexit
+import json
+import multiprocessing
+import os
+import signal
+import sys
+import time
+import warnings
+from pathlib import Path
+
+os.environ.update(ASYDAGP_RESTARTS_ALONE="1", TORCH_GLOO_LAZY_INIT="1", GLOO_SOCKET_IFNAME="lo")
+os.environ.update(TORCHELASTIC_RUN_ID="test", TORCHELASTIC_MAX_RESTARTS="3", TORCHELASTIC_USE_AGENT_STORE="True")
+
+import lightning as L
+import torch
+import torch.distributed as dist
+import torchmetrics
+import transformers
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.support.harness import command, free_port
+from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
+from torch_asydagp.integrations.lightning import AsyDAGPStrategy
+from torch_asydagp.integrations.transformers import AsyDAGPTrainer
+
+SIZE, EPOCHS, BATCHES = 4, 9, 6
+DIES_IN, IS_AWAITED_IN = 1, 4  # Epochs.
+INPUTS = torch.randn(SIZE * BATCHES * 2, 3, generator=torch.Generator().manual_seed(0))
+TARGETS = INPUTS @ torch.tensor([[1.0], [-1.0], [0.2]])
+OPTIONS = {"sync_within": "host", "lost_after": 2}
+
+
+class Rank:
+    """What a script of any framework does at its hooks, and what it has seen."""
+
+    def __init__(self, folder):
+        self.folder, self.number, self.is_restarted = folder, int(os.environ["RANK"]), (folder / "died").exists()
+        self.validations, self.computed = {}, 0
+
+    def compute(self, model, inputs, targets, epoch):
+        self.computed += 1
+        if self.is_restarted:
+            time.sleep(0.02)
+        elif self.number == 0 and epoch >= DIES_IN and self.computed % 2:
+            (self.folder / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        elif self.number > 1 and epoch >= IS_AWAITED_IN:
+            (self.folder / "awaited").touch()
+            while len(list(self.folder.glob("back-*"))) < 2:
+                time.sleep(0.05)
+        time.sleep(0.02)
+        return nn.functional.mse_loss(model(inputs), targets)
+
+    def start(self):
+        if self.is_restarted:
+            (self.folder / f"back-{self.number}").touch()
+
+    def end(self, model, optimizer, **facts):
+        dist.all_gather_object(ranks := [None] * SIZE, self.number)
+        facts |= {"ranks": ranks, "weight": model.weight.tolist(), "lr": optimizer.param_groups[0]["lr"]}
+        own = {"validations": self.validations, "computed": self.computed}
+        (self.folder / f"result-{self.number}").write_text(json.dumps({"shared": facts, **own}))
+
+
+def data():
+    return TensorDataset(INPUTS, TARGETS)
+
+
+def lightning(rank):
+    class Module(L.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.linear, self.error = nn.Linear(3, 1), torchmetrics.MeanSquaredError()
+
+        def on_train_start(self):
+            rank.start()
+
+        def training_step(self, batch):
+            self.log("loss", loss := rank.compute(self.linear, *batch, self.current_epoch), sync_dist=True)
+            return loss
+
+        def validation_step(self, batch):
+            self.error.update(self.linear(batch[0]), batch[1])
+            self.log("error", self.error)
+
+        def on_validation_end(self):
+            if not self.trainer.sanity_checking:
+                rank.validations[self.current_epoch] = self.trainer.callback_metrics["error"].item()
+
+        def configure_optimizers(self):
+            optimizer = torch.optim.SGD(self.parameters(), 0.1)
+            return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 2, 0.8)]
+
+    saving = ModelCheckpoint(rank.folder / "saved", "{epoch}", monitor="error", save_top_k=EPOCHS)
+    trainer = L.Trainer(
+        strategy=AsyDAGPStrategy(**OPTIONS),
+        **{"accelerator": "cpu", "devices": 2, "num_nodes": 2, "max_epochs": 50, "log_every_n_steps": 1},
+        callbacks=[saving, EarlyStopping("error", min_delta=1e3, patience=EPOCHS - 1)],
+        logger=CSVLogger(rank.folder),
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(module := Module(), DataLoader(data(), 2), DataLoader(data(), 4))
+    logged = "".join(path.read_text() for path in rank.folder.glob("lightning_logs/*/metrics.csv"))
+    assert rank.number or f"\n{IS_AWAITED_IN - 1}," in logged, logged
+    rank.end(module.linear, trainer.optimizers[0], step=trainer.global_step, best=sorted(saving.best_k_models))
+
+
+def trainer(rank):
+    class Model(nn.Linear):
+        def forward(self, inputs, labels):
+            if self.training:
+                return {"loss": rank.compute(super().forward, inputs, labels, made.state.epoch)}
+            return {"loss": nn.functional.mse_loss(super().forward(inputs), labels)}
+
+    class Hooks(transformers.TrainerCallback):
+        def on_train_begin(self, *_, **__):
+            rank.start()
+
+        def on_evaluate(self, args, state, control, metrics, **_):
+            rank.validations[round(state.epoch) - 1] = metrics["eval_loss"]
+
+    rows = [{"inputs": inputs, "labels": labels} for inputs, labels in data()]
+    arguments = transformers.TrainingArguments(
+        rank.folder / "saved",
+        **{"per_device_train_batch_size": 2, "learning_rate": 0.2, "optim": "sgd", "num_train_epochs": 50},
+        **{"eval_strategy": "epoch", "save_strategy": "epoch", "metric_for_best_model": "loss", "logging_steps": 2},
+        **{"use_cpu": True, "ddp_backend": "gloo", "report_to": "tensorboard"},
+    )
+    stopping = transformers.EarlyStoppingCallback(EPOCHS - 1, 1e3)
+    made = AsyDAGPTrainer(
+        Model(3, 1), arguments, train_dataset=rows, eval_dataset=rows, callbacks=[Hooks, stopping], **OPTIONS
+    )
+    made.train()
+    runs = [EventAccumulator(str(path)).Reload() for path in rank.folder.glob("saved/runs/*/events*")]
+    logged = [event.step for run in runs if "eval/loss" in run.Tags()["scalars"] for event in run.Scalars("eval/loss")]
+    assert rank.number or IS_AWAITED_IN * BATCHES in logged, logged
+    rank.end(made.model, made.optimizer, step=made.state.global_step, best=made.state.best_model_checkpoint)
+
+
+def own_loop(rank, model, optimizer, loaders, backward, gather, save):
+    scheduler = torch.optim.lr_scheduler.StepLR(optimizer, 2, 0.8)
+    rank.start()
+    for epoch in range(EPOCHS):
+        for batch in loaders[0]:
+            optimizer.zero_grad()
+            backward(rank.compute(model, *batch, epoch))
+            optimizer.step()
+        scheduler.step()
+        with torch.no_grad():
+            errors = [gather((model(inputs) - targets).square()).flatten() for inputs, targets in loaders[1]]
+        rank.validations[epoch] = torch.cat(errors).mean().item()
+        save(rank.folder / "saved" / f"epoch-{epoch}")
+    rank.end(model, optimizer)
+
+
+def accelerate(rank):
+    it, model = AsyDAGPAccelerator(cpu=True, **OPTIONS), nn.Linear(3, 1)
+    parts = it.prepare(model, torch.optim.SGD(model.parameters(), 0.1), DataLoader(data(), 2), DataLoader(data(), 4))
+    own_loop(rank, *parts[:2], parts[2:], it.backward, it.gather_for_metrics, it.save_state)
+    it.end_training()
+
+
+def fabric(rank):
+    it, model = (
+        L.Fabric(accelerator="cpu", strategy=AsyDAGPStrategy(**OPTIONS), devices=2, num_nodes=2),
+        nn.Linear(3, 1),
+    )
+    it.launch()
+    model, optimizer = it.setup(model, torch.optim.SGD(model.parameters(), 0.1))
+    loaders = it.setup_dataloaders(DataLoader(data(), 2), DataLoader(data(), 4))
+    own_loop(rank, model, optimizer, loaders, it.backward, it.all_gather, lambda path: it.save(path, {"it": optimizer}))
+
+
+def rank_main(script, folder, port, number):
+    place = {"RANK": number, "LOCAL_RANK": number % 2, "GROUP_RANK": number // 2, "MASTER_PORT": port}
+    os.environ.update({name: str(value) for name, value in place.items()})
+    os.environ.update(WORLD_SIZE=str(SIZE), LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")
+    warnings.simplefilter("ignore")
+    script(Rank(folder))
+    atexit._run_exitfuncs()  # multiprocessing would not.
+
+
+def run(script, folder):
+    def start(number):
+        ranks[number] = multiprocessing.get_context("fork").Process(
+            target=rank_main, args=(script, folder, port, number)
+        )
+        ranks[number].start()
+
+    ranks, port = {}, free_port()
+    folder.mkdir()
+    with command(["asydagp-run", "--store=only", f"--master-port={port}"], folder / "store"):
+        for number in range(SIZE):
+            start(number)
+        ranks[0].join()
+        ranks[1].kill()
+        while not (folder / "awaited").exists():
+            assert ranks[2].is_alive() and ranks[3].is_alive()
+            time.sleep(0.05)
+        start(0), start(1)
+        for process in ranks.values():
+            process.join()
+            assert process.exitcode == 0
+    check([json.loads((folder / f"result-{number}").read_text()) for number in range(SIZE)], folder)
+
+
+def check(results, folder):
+    shared, survivor, last = results[0]["shared"], results[2]["validations"], str(EPOCHS - 1)
+    assert all(each["shared"] == shared for each in results) and shared["ranks"] == list(range(SIZE)), results
+    torch.testing.assert_close(shared["weight"], [[1.0, -1.0, 0.2]], atol=0.1, rtol=0)
+    assert list(survivor) == list(map(str, range(EPOCHS))) and survivor[last] < 0.1 * survivor["0"], survivor
+    assert all(each["validations"][last] == survivor[last] and each["computed"] for each in results), results
+    saved = [path for path in (folder / "saved").iterdir() if ".rank" not in path.name and path.name != "runs"]
+    assert len(saved) == EPOCHS, saved
+    assert all(path.is_file() or (path / "model.safetensors").exists() for path in saved)
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:]:
+        run(globals()[name], Path(sys.argv[1]) / name)
+        print(f"{name} has outlived its crash", flush=True)
