@@ -73,6 +73,27 @@ class Hosts:
         bucket = ["tbf", "rate", f"{megabits}mbit", "burst", "4kb", "latency", "1s"]
         ip("netns", "exec", self.names[index], "tc", "qdisc", "replace", "dev", "eth0", "root", *bucket)
 
+    def allow_only(self, index, *ports):
+        """Refuse all TCP that this host sends to others, but for these ports, such as "29500" or "50000-50199"."""
+        family = ["-6"] * self._ipv6
+        for each in ports:
+            ip(
+                *family,
+                "-n",
+                self.names[index],
+                "rule",
+                "add",
+                "pref",
+                "1",
+                "ipproto",
+                "tcp",
+                "dport",
+                each,
+                "lookup",
+                "main",
+            )
+        ip(*family, "-n", self.names[index], "rule", "add", "pref", "2", "ipproto", "tcp", "prohibit")
+
     def plug(self, index, connected):
         """Packets to and from an unplugged host vanish, with no error at either end."""
         ip("-n", self._switch, "link", "set", f"port{index}", *(["master", "bridge0"] if connected else ["nomaster"]))

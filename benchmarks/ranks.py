@@ -21,7 +21,7 @@ DEADLINE = 600
 
 @dataclass(frozen=True)
 class Setting:
-    """`batch` puts every thread under SCHED_BATCH. `namespaces` gives each rank a host of its own."""
+    """`batch` puts every thread under SCHED_BATCH. `namespaces` has the host of each rank."""
 
     batch: bool = False
     namespaces: Sequence[str] = ()
@@ -74,7 +74,7 @@ def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, fun
     try:
         if setting.namespaces:
             hosts.enter(setting.namespaces[rank])
-            os.environ["GLOO_SOCKET_IFNAME"] = "eth0"
+            os.environ.update(GLOO_SOCKET_IFNAME="eth0", NODE_RANK=setting.namespaces[rank])
         dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
         value = function(rank, *args)
         dist.barrier()

@@ -14,6 +14,8 @@ QUICK = {
     "cost": "--millions 1 10 --repeats 1",
     "finetune": "--works resnet18 --ranks 2",
     "slow_link": "--steps 200 --repeats 1 --splits mixed --rivals 0 --untuned",
+    "groups": "--parts cost --millions 2",
+    "crashes": None,
     "accuracy": None,
     "bounds": "--seeds 1 --untuned",
     "scale": "--sizes 16 64 256 --real 0",

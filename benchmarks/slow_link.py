@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from benchmarks import ranks, thrifty
 from benchmarks.hosts import Hosts
@@ -39,18 +40,19 @@ SPARSE = [
 
 
 class Bench:
-    """Runs are kept, since the parts share many."""
+    """Runs are kept, since the parts share many. `usual` are the fields of all their trials."""
 
-    def __init__(self, args: argparse.Namespace) -> None:
+    def __init__(self, args: argparse.Namespace, **usual: Any) -> None:
+        self._usual = Trial(steps=args.steps, **usual)
         self.args, self._known = args, dict[tuple[Entrant, Trial], Result]()
 
     def run(self, hosts: Hosts, each: Entrant, seeds: Sequence[int], **changes: object) -> Result:
-        runs = [(each, dataclasses.replace(Trial(steps=self.args.steps, seed=seed), **changes)) for seed in seeds]
+        runs = [(each, dataclasses.replace(self._usual, seed=seed, **changes)) for seed in seeds]
         if new := [run for run in runs if run not in self._known]:
-            addresses, setting = list(map(hosts.address, range(4))), ranks.Setting(namespaces=hosts.names)
-            self._known.update(
-                zip(new, ranks.run(4, thrifty.train_all, addresses, new, setting=setting)[0], strict=True)
-            )
+            addresses = list(map(hosts.address, range(len(hosts.names))))
+            setting = ranks.Setting(namespaces=[name for name in hosts.names for _ in range(self._usual.ranks_a_host)])
+            results = ranks.run(len(setting.namespaces), thrifty.train_all, addresses, new, setting=setting)[0]
+            self._known.update(zip(new, results, strict=True))
             print(each.label(), each.lr, changes, *(self._known[run] for run in new), file=sys.stderr, flush=True)
         return Result(*map(statistics.mean, zip(*(self._known[run] for run in runs), strict=True)))
 

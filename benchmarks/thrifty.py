@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import os
 import statistics
@@ -43,8 +44,8 @@ class Result(NamedTuple):
     megabytes: float
 
 
-def _asydagp(model: nn.Module, inner: Any, hosts: list[str], topology: str = "exponential", **options: Any) -> Parts:
-    with AsyDAGP(inner, topology=getattr(Topology, topology)(len(hosts)), **options) as opt:
+def _asydagp(model: nn.Module, inner: Any, hosts: list[str], topology: str | None = None, **options: Any) -> Parts:
+    with AsyDAGP(inner, topology=topology and getattr(Topology, topology)(len(hosts)), **options) as opt:
         yield model, opt
 
 
@@ -72,17 +73,39 @@ def _post_local(model: nn.Module, inner: Any, hosts: list[str], period: int) -> 
 
 
 def _diloco(model: nn.Module, inner: Any, hosts: list[str], period: int, outer: tuple[float, float]) -> Parts:
-    import torchft
-    from torchft.coordination import LighthouseServer
-    from torchft.local_sgd import DiLoCo
+    """Within a host it is DDP. Only its first rank runs DiLoCo, so that the host sends one model's worth."""
+    each, rank = dist.get_world_size() // len(hosts), dist.get_rank()
+    group, module, steps = dist.new_subgroups(each)[0], model, itertools.count(1)
 
-    rank, patience = dist.get_rank(), timedelta(seconds=120)
+    def hand_on(*_: Any) -> None:
+        if not next(steps) % period:
+            dist._broadcast_coalesced(group, [param.data for param in model.parameters()], 1 << 25, 0)
+
     with contextlib.ExitStack() as stack:
         if rank == 0:
-            lighthouse = LighthouseServer(f"{hosts[0]}:{_LIGHTHOUSE_PORT}", len(hosts), 100, 5, 120_000)
-            stack.callback(lighthouse.shutdown)
-        store = dist.TCPStore(hosts[rank], 0, is_master=True, wait_for_workers=False)
+            from torchft.coordination import LighthouseServer
+
+            stack.callback(LighthouseServer(f"{hosts[0]}:{_LIGHTHOUSE_PORT}", len(hosts), 100, 5, 120_000).shutdown)
         dist.barrier()
+        if not rank % each:
+            stack.enter_context(_outer_steps(model, inner, hosts, rank // each, period, outer))
+        if each > 1:
+            module = DistributedDataParallel(model, process_group=group, gradient_as_bucket_view=True)
+            inner.register_step_post_hook(hand_on)
+        yield module, inner
+        dist.barrier()
+
+
+@contextlib.contextmanager
+def _outer_steps(
+    model: nn.Module, inner: Any, hosts: list[str], rank: int, period: int, outer: tuple[float, float]
+) -> Iterator[None]:
+    import torchft
+    from torchft.local_sgd import DiLoCo
+
+    patience = timedelta(seconds=120)
+    with contextlib.ExitStack() as stack:
+        store = dist.TCPStore(hosts[rank], 0, is_master=True, wait_for_workers=False)
         manager = torchft.Manager(
             torchft.ProcessGroupGloo(patience),
             None,
@@ -103,8 +126,7 @@ def _diloco(model: nn.Module, inner: Any, hosts: list[str], period: int, outer: 
         manager.start_quorum()  # Connect before the clock starts, as the others do.
         sgd = torch.optim.SGD(model.parameters(), outer[0], outer[1], nesterov=bool(outer[1]))
         with DiLoCo(manager, [model], inner, sgd, period, pin_memory=False, use_bucketization=True):
-            yield model, inner
-        dist.barrier()
+            yield
 
 
 FAMILIES: dict[str, Callable[..., Parts]] = {
@@ -121,7 +143,8 @@ def train_all(rank: int, hosts: list[str], runs: Iterable[tuple[Entrant, Trial]]
 
 
 def _train(rank: int, hosts: list[str], entrant: Entrant, trial: Trial) -> Result:
-    pause, task = trials.pauses(trial, rank, len(hosts)), trials.make_task(trial, rank, len(hosts))
+    size = dist.get_world_size()
+    pause, task = trials.pauses(trial, rank, size), trials.make_task(trial, rank, size)
     inner = torch.optim.AdamW(task.model.parameters(), lr=entrant.lr, fused=True)
     begin = contextlib.contextmanager(functools.partial(FAMILIES[entrant.family], **dict(entrant.options)))
     with begin(task.model, inner, hosts) as (module, opt):
@@ -129,7 +152,7 @@ def _train(rank: int, hosts: list[str], entrant: Entrant, trial: Trial) -> Resul
         if isinstance(opt, AsyDAGP):
             schedule, turns = opt.follow(schedule), opt.steps(mean=trial.steps)
         dist.barrier()
-        started, sent = time.monotonic(), _bytes_sent()
+        started, sent = time.monotonic(), bytes_sent()
         for _ in turns:
             if trial.pad:
                 time.sleep(pause())
@@ -137,12 +160,12 @@ def _train(rank: int, hosts: list[str], entrant: Entrant, trial: Trial) -> Resul
             task.loss(module).backward()
             opt.step()
             schedule.step()
-    seconds, everyone = time.monotonic() - started, [torch.zeros(1) for _ in hosts]
-    dist.all_gather(everyone, torch.tensor([(_bytes_sent() - sent) / 1e6]))
+    seconds, everyone = time.monotonic() - started, [torch.zeros(1) for _ in range(size)]
+    dist.all_gather(everyone, torch.tensor([(bytes_sent() - sent) / 1e6]))
     loss = task.score() if rank == 0 else 0.0
     return Result(math.inf if math.isnan(loss) else loss, seconds, statistics.mean(each.item() for each in everyone))
 
 
-def _bytes_sent() -> int:
+def bytes_sent() -> int:
     with open("/proc/self/net/dev") as table:
         return next(int(line.split()[9]) for line in table if line.split()[0] == "eth0:")

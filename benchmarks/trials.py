@@ -28,7 +28,7 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
 class Trial:
     """`method` is "DDP", "alone", "AsyDAGP", or "plain loop" for AsyDAGP with `steps` steps on every rank.
 
-    A sleep pads each step to `pad` seconds, times `slowness` on the last rank, times 10 with probability `stalls`.
+    A sleep pads each step to `pad` seconds, times `slowness` on the last host, times 10 with probability `stalls`.
     """
 
     method: str = "AsyDAGP"
@@ -43,6 +43,8 @@ class Trial:
     pad: float = 0.0
     slowness: float = 1.0
     stalls: float = 0.0
+    batch: int = transformer.BATCH_SIZE
+    ranks_a_host: int = 1
 
 
 class Outcome(NamedTuple):
@@ -68,7 +70,7 @@ def make_task(trial: Trial, rank: int, world: int) -> Task:
         mine = texts.shard(rows, rank, world, trial.split, trial.seed)
         return Task(
             model,
-            lambda module: transformer.loss(module, mine[torch.randint(len(mine), (transformer.BATCH_SIZE,))]),
+            lambda module: transformer.loss(module, mine[torch.randint(len(mine), (trial.batch,))]),
             lambda: transformer.held_out_loss(model, held_out),
         )
     (images, labels), test = _digits()
@@ -128,7 +130,8 @@ def pauses(trial: Trial, rank: int, world: int) -> Callable[[], float]:
         task.loss(task.model).backward()
         opt.step()
         lengths.append(time.process_time() - started)
-    usual, generator = trial.pad * (trial.slowness if rank == world - 1 else 1), random.Random(f"{trial.seed} {rank}")
+    usual = trial.pad * (trial.slowness if rank >= world - trial.ranks_a_host else 1)
+    generator = random.Random(f"{trial.seed} {rank}")
     return lambda: max(0.0, usual * (10 if generator.random() < trial.stalls else 1) - statistics.median(lengths))
 
 

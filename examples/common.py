@@ -19,6 +19,12 @@ GRAPHS = ["ring", "exponential", "de_bruijn", "complete", "star", "random"]
 def add_flags(parser: argparse.ArgumentParser, name: str) -> None:
     parser.add_argument("--seed", type=int, default=0)
     links = parser.add_argument_group("network")
+    links.add_argument(
+        "--sync-within",
+        type=lambda text: int(text) if text.isdigit() else text,
+        metavar="host|N",
+        help="keep each host's ranks, or every N, in step as one node",
+    )
     links.add_argument("--topology", help=f"{', '.join(GRAPHS)}, or an edge-list file")
     links.add_argument("--edge-probability", type=float, default=0.6, help="for the random topology")
     links.add_argument(
@@ -53,18 +59,20 @@ def stop() -> None:
 
 
 def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:
+    each = int(os.environ.get("LOCAL_WORLD_SIZE", world)) if args.sync_within == "host" else args.sync_within
+    nodes = max(1, world // each) if isinstance(each, int) and each else world
     if args.topology is None:
         topology = None
     elif args.topology == "random":
-        topology = Topology.random(world, args.edge_probability, args.seed)
+        topology = Topology.random(nodes, args.edge_probability, args.seed)
     elif args.topology in GRAPHS:
-        topology = getattr(Topology, args.topology)(world)
+        topology = getattr(Topology, args.topology)(nodes)
     elif Path(args.topology).is_file():
         topology = Topology.from_file(args.topology)
     else:
         raise SystemExit(f"--topology {args.topology} is neither a file nor one of {', '.join(GRAPHS)}")
     faults = Faults(args.drop, args.delay, args.seed) if args.drop or args.delay else None
-    named = {name: getattr(args, name) for name in ("send_every", "min_ranks", "lost_after")}
+    named = {name: getattr(args, name) for name in ("sync_within", "send_every", "min_ranks", "lost_after")}
     return {"topology": topology, "faults": faults, "compress": args.bits or args.compress or None, **named}
 
 

@@ -13,6 +13,7 @@ from torch.optim import lr_scheduler
 from torch.utils.data import DataLoader, TensorDataset
 
 RANK, SIZE = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+OPTIONS = {"sync_within": int(os.environ["SYNC_WITHIN"])} if "SYNC_WITHIN" in os.environ else {}
 BATCHES, EPOCHS, LR = 8, 3, 0.05  # Each rank's batches in an epoch.
 INPUTS = torch.randn(SIZE * BATCHES * 2, 3, generator=torch.Generator().manual_seed(0))
 TARGETS = INPUTS @ torch.tensor([[1.0], [-1.0], [0.2]])
@@ -65,7 +66,7 @@ class Accelerate:
         from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 
         kind, config = AsyDAGPAccelerator if ours else Accelerator, DataLoaderConfiguration(dispatch_batches=False)
-        self.it = it = kind(cpu=True, dataloader_config=config)
+        self.it = it = kind(cpu=True, dataloader_config=config, **OPTIONS if ours else {})
         self.setup = self.loaders = it.prepare
         self.backward, self.gather, self.barrier = it.backward, it.gather_for_metrics, it.wait_for_everyone
 
@@ -79,7 +80,7 @@ class Fabric:
 
         from torch_asydagp.integrations.lightning import AsyDAGPStrategy
 
-        it = L.Fabric(accelerator="cpu", strategy=AsyDAGPStrategy() if ours else "ddp", devices=SIZE)
+        it = L.Fabric(accelerator="cpu", strategy=AsyDAGPStrategy(**OPTIONS) if ours else "ddp", devices=SIZE)
         it.launch()
         self.setup, self.loaders, self.backward, self.barrier = it.setup, it.setup_dataloaders, it.backward, it.barrier
         self.gather = lambda tensor: it.all_gather(tensor).flatten()

@@ -19,6 +19,23 @@ def test_framework(job, cases, tmp_path):
     assert output.count("rank 0 is done with") == output.count("rank 1 is done with") == cases
 
 
+@pytest.mark.timeout(420)
+def test_each_framework_outlives_the_host_of_rank_0_and_takes_it_back(tmp_path):
+    if sys.version_info < (3, 11):
+        pytest.skip("transformers needs Python 3.11")
+    launch = [
+        sys.executable,
+        "-m",
+        "tests.integrations.crashing_job",
+        tmp_path,
+        "lightning",
+        "trainer",
+        "accelerate",
+        "fabric",
+    ]
+    assert output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true").count("has outlived") == 4
+
+
 def test_a_missing_private_part_is_named_with_the_version():
     from lightning.pytorch.callbacks import Timer
 

@@ -61,6 +61,24 @@ def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path
     assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8
 
 
+@pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
+def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_path):
+    logs = [tmp_path / f"host{index}.log" for index in range(2)]
+    launch = ["asydagp-run", "--nnodes=2", "--nproc-per-node=2,1", f"--master-addr={hosts.address(0)}"]
+    with contextlib.ExitStack() as stack:
+        launchers = []
+        for index, log in enumerate(logs):
+            hosts.allow_only(index, "29500", "50000-50199")
+            narrow = "echo 50000 50199 > /proc/sys/net/ipv4/ip_local_port_range"
+            subprocess.run([*hosts.on(index), "sh", "-c", narrow], check=True)
+            job = [f"--node-rank={index}", LOGISTIC, "--logdir", tmp_path, "--sync-within=host"]
+            launchers.append(stack.enter_context(command([*hosts.on(index), *launch, *job], log)))
+        knock = [*hosts.on(0), "bash", "-c", f"echo > /dev/tcp/{hosts.address(1)}/40000"]
+        assert b"Permission denied" in subprocess.run(knock, capture_output=True, timeout=20).stderr
+        assert [launcher.wait(120) for launcher in launchers] == [0, 0], [log.read_text()[-2000:] for log in logs]
+    assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8
+
+
 def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_path):
     log = tmp_path / "log"
     flags = ["--logdir", tmp_path, "--resume", "--save-every", 0.1]

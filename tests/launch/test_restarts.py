@@ -55,6 +55,15 @@ def test_asydagp_run_restarts_only_the_rank_that_failed_and_the_others_wait_for_
 
 
 @pytest.mark.processes
+def test_asydagp_run_restarts_a_sharded_group_together_while_the_other_trains_on(tmp_path):
+    output = output_of(
+        ["asydagp-run", "--nproc-per-node=4", "-m", "tests.launch.sharded_job", tmp_path], tmp_path / "log"
+    )
+    assert [starts(tmp_path, rank) for rank in range(4)] == [2, 2, 1, 1] and "for ranks 0, 1 together" in output
+    quadratic.assert_all_at(results(tmp_path), [4, *quadratic.optimum(range(4))])
+
+
+@pytest.mark.processes
 def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
@@ -91,6 +100,7 @@ def test_hosts_take_free_places_and_one_that_is_stopped_holds_nobody_up(tmp_path
         ("--nnodes=2 setup.cfg", "--master-addr or --rdzv-endpoint"),
         ("--nnodes=2 --node-rank=2 --master-addr=h setup.cfg", "from 0 to 1"),
         ("--nproc-per-node=0 setup.cfg", "at least 1"),
+        ("--nnodes=2 --nproc-per-node=2,1 --master-addr=h setup.cfg", "that many --nnodes, and --node-rank"),
         ("--run-path setup.cfg", "--run-path is one of torchrun's flags that do not apply"),
         ("--rdzv-backend=etcd setup.cfg", "holds a store of its own"),
         ("--store=only setup.cfg", "runs no script"),

@@ -119,6 +119,8 @@ class AsyDAGPTrainer(Trainer):
             state = dataclasses.replace(self.state, is_world_process_zero=True)
             for callback in self.callback_handler.callbacks:
                 if isinstance(callback, TensorBoardCallback):
+                    if callback.tb_writer is None:
+                        callback.on_train_begin(self.args, state, self.control)
                     callback.on_log(self.args, state, self.control, logs=logs)
 
     def store_flos(self) -> None:
