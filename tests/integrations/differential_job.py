@@ -99,7 +99,7 @@ def an_lr_set_by_hand_brings_the_ranks_in_step(framework):
 
 if __name__ == "__main__":
     framework, seeds = getattr(scripts, sys.argv[1]), range(*map(int, sys.argv[2:4]))
-    for shape in [*SHAPES, *map(random_shape, seeds)]:
+    for shape in [*(SHAPES[int(index)] for index in sys.argv[4:] or range(len(SHAPES))), *map(random_shape, seeds)]:
         print(f"rank {RANK} tries {shape}", flush=True)
         compare(framework, shape)
     an_lr_set_by_hand_brings_the_ranks_in_step(framework)

@@ -50,8 +50,11 @@ class Group:
             dist._broadcast_coalesced(channel, written, BUCKET_BYTES, place)
 
     def close(self) -> None:
+        """Let go at once. Left to the garbage collector, gloo's destructor could hang a loader's forked worker."""
         if self._is_listed():
             dist.destroy_process_group(self.process_group)
+        self.lockstep.close()
+        del self.process_group, self._gloo
 
     def _is_listed(self) -> bool:
         """A script may destroy all of its process groups before `finish()`."""

@@ -40,14 +40,17 @@ class Lockstep:
     """
 
     def __init__(self, groups: Sequence[dist.ProcessGroup] = (), device: str = "cpu") -> None:
-        self._groups, self._device = groups, device
+        self._groups, self._device, self._has_company = groups, device, bool(groups)
         self.count_steps: Callable[[], int] = int
         self.on_idle: Callable[[], Any] = int
         self.job_steps = self.reductions = 0
         self.held_since: float | None = None
 
     def __bool__(self) -> bool:
-        return bool(self._groups)
+        return self._has_company
+
+    def close(self) -> None:
+        self._groups = ()
 
     @property
     def patience(self) -> float:
