@@ -1,6 +1,7 @@
 """`sync_within` on hosts in network namespaces: the loss, what a host sends and a rank holds, and a race."""
 
 import argparse
+import ctypes
 import resource
 import statistics
 import subprocess
@@ -17,6 +18,7 @@ from torch_asydagp import AsyDAGP
 
 GROUPED = entrant("AsyDAGP", sync_within="host")
 TENSORS, WARM_UP, COST_STEPS = 50, 3, 8
+_M_MMAP_THRESHOLD = -3
 
 
 def compare_losses(args: argparse.Namespace, hosts: Hosts) -> None:
@@ -33,6 +35,7 @@ def compare_losses(args: argparse.Namespace, hosts: Hosts) -> None:
 
 def measure_cost(rank: int, values: int, sync_within: str | None, pause: float) -> tuple[float, float]:
     """Return the model sizes that leave this host in a step, and this rank's beyond those of AdamW alone."""
+    ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 1 << 16)  # Or malloc would keep what is freed, and count it too.
     params = [torch.randn(values // TENSORS, requires_grad=True) for _ in range(TENSORS)]
 
     def step(opt: torch.optim.Optimizer) -> None:
@@ -56,11 +59,16 @@ def measure_cost(rank: int, values: int, sync_within: str | None, pause: float) 
 
 
 def compare_costs(args: argparse.Namespace, hosts: Hosts) -> None:
+    """Buffers take a fixed amount, so a smaller model is measured too, for the memory that grows with the model."""
     setting, found = ranks.Setting(namespaces=[name for name in hosts.names for _ in range(4)]), {}
     for sync_within in (None, "host"):
-        runs = ranks.run(16, measure_cost, args.millions * 10**6, sync_within, 0.4 * args.millions, setting=setting)
-        found[sync_within] = list(map(statistics.mean, zip(*runs, strict=True)))
-    names = "sent by a host in a step", "a rank's peak memory"
+        runs = (
+            ranks.run(16, measure_cost, round(millions * 1e6), sync_within, 0.3 * millions, setting=setting)
+            for millions in (args.millions / 2, args.millions)
+        )
+        (_, of_half), (sent, memory) = (map(statistics.mean, zip(*run, strict=True)) for run in runs)
+        found[sync_within] = sent, memory, 2 * memory - of_half
+    names = "sent by a host in a step", "a rank's peak memory", "of which grows with the model"
     rows = [
         [name, f"{alone:.2f}", f"{grouped:.2f}", f"{grouped / alone:.2f}"]
         for name, alone, grouped in zip(names, *found.values(), strict=True)
@@ -102,7 +110,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=["cost", "loss", "race"], default=["cost", "loss", "race"])
     parser.add_argument("--megabits", type=float, default=100, help="what a host may send a second")
-    parser.add_argument("--millions", type=int, default=10, help="the model's size, for the cost")
+    parser.add_argument("--millions", type=int, default=16, help="the model's size, for the cost")
     parser.add_argument("--steps", type=int, default=200, help="of DDP in the race; a multiple of 200")
     parser.add_argument("--periods", type=int, nargs="+", default=[10], help="DiLoCo's")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])

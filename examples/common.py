@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from torch.utils.tensorboard import SummaryWriter
 
 from torch_asydagp import Faults, Summary, Topology
@@ -77,8 +76,9 @@ def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:
 
 
 def forget_later_points(writer: SummaryWriter, progress: int) -> None:
-    """After a restart, keep TensorBoard's curves from doubling back. AsyDAGP does so only in a writer of its own."""
-    writer.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), progress)
+    """Keep TensorBoard's curves from doubling back after a restart. The writer was made before the step was known."""
+    writer.close()  # The next write opens a new file, which starts with the purge.
+    writer.purge_step = progress
 
 
 class Checkpoints:

@@ -11,7 +11,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 from tests.groups.test_sharded import shard
 from tests.model.test_distributed_checkpoint import advance
-from tests.support.harness import run
+from tests.support.harness import ROOT, run
 from torch_asydagp import AsyDAGP
 
 assert_same = functools.partial(torch.testing.assert_close, atol=0, rtol=0)
@@ -89,6 +89,23 @@ def test_a_job_resumes_with_its_model_moments_and_progress(ways, saved_as, loade
                 assert_same([moments, p], list(saved[rank][1:3]))
             else:
                 assert not p.any() and any(all(map(torch.equal, moments, each[1])) for each in saved)
+
+
+@pytest.mark.parametrize("each", [None, 2])
+def test_what_format_2_stored_by_dcp_loads_with_and_without_groups(each):
+    """The folder is from two ranks, after 3 and 5 steps of `advance`. It must never be made again."""
+    folder = ROOT / "tests/model/checkpoints/format-2-dcp"
+
+    def load(rank):
+        model, opt = make(each)
+        with opt:
+            load_by_dcp(rank, model, opt, folder)
+            return contents(model, opt)
+
+    stored = torch.load(folder / "expected.pt", weights_only=True)
+    for rank, (params, moments, p, progress) in enumerate(run(2, load)):
+        assert_same((params, moments), stored[0 if each else rank][:2])
+        assert progress == 4 and (not p.any() if each else torch.equal(p, stored[rank][2]))
 
 
 def test_a_file_of_other_shards_is_refused(tmp_path):

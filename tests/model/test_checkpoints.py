@@ -138,7 +138,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
 @pytest.mark.processes
 @pytest.mark.parametrize(
     ("name", "dtype", "kind"),
-    [("1-plain", torch.float64, None), ("1-adam", torch.bfloat16, optim.Adam), ("2-adam", torch.bfloat16, optim.Adam)],
+    [("1-plain", torch.float64, None), *((f"{version}-adam", torch.bfloat16, optim.Adam) for version in (1, 2, 3))],
 )
 def test_stored_files_load_whole(name, dtype, kind):
     """The files are those of rank 0 of 2, five steps into `advance`. They must never be made again."""

@@ -45,7 +45,7 @@ class CountedLoop(Ranks):
                 if self.steps is not None and self._lead is not None:
                     self.steps.lead, self._lead = self._lead, None
                 return state["framework"]
-            if admission.has_training_ended():
+            if admission.is_too_late():
                 raise TrainingEndedError
         admission.welcome(lambda: {"lead": self.steps and self.steps.lead, "framework": own_state()})
         return None

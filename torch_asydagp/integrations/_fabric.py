@@ -50,6 +50,8 @@ class FabricStrategy(MeetingFirst, DDPStrategy):
         super().barrier(*args, **kwargs)
 
     def save_checkpoint(self, path: Any, state: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        if self._ranks.is_outside:
+            return
         self._ranks.agree()
         super().save_checkpoint(path, state, *args, **kwargs)
         save_own(self, path, {key: each.state_dict() for key, each in state.items() if isinstance(each, AsyDAGP)})

@@ -68,11 +68,11 @@ class EpochLoop(_TrainingEpochLoop):
 
     def advance(self, data_fetcher: Any) -> None:
         ranks = self._ranks
+        if (state := ranks.admit(lambda: state_of(self.trainer))) is not None:
+            take_over(self.trainer, state)
+            self._has_computed = False
+        follow_leader(self.trainer.global_rank)
         with signals.deferred(), self._clocks_stopped():  # A handler may save a checkpoint, as Slurm's requeue does.
-            if (state := ranks.admit(lambda: state_of(self.trainer))) is not None:
-                take_over(self.trainer, state)
-                self._has_computed = False
-            follow_leader(self.trainer.global_rank)
             ranks.begin_turn()
             ranks.is_logging = True
             try:

@@ -28,6 +28,11 @@ class Ranks:
     def members(self) -> list[Member]:
         return [each._member for each in self.optimizers if each._member.has_company]
 
+    @property
+    def is_outside(self) -> bool:
+        """If so, the script may be at an earlier epoch than the job, and must not overwrite that one's files."""
+        return any(each._member.is_outside for each in self.optimizers)
+
     def add(self, optimizer: AsyDAGP) -> None:
         self.optimizers.append(optimizer)
         if (live := live_ranks()) is not None:

@@ -11,6 +11,7 @@ from accelerate.optimizer import AcceleratedOptimizer
 from accelerate.utils import OPTIMIZER_NAME
 from torch.optim import Optimizer
 
+from ..job.live_collectives import is_leader
 from ._accelerator import Unsynchronised
 from ._common import load_own_file, own_path, split_options, trains, wrap
 from ._loaders import SharedLoader
@@ -103,11 +104,17 @@ class AsyDAGPAccelerator(Unsynchronised):
     def save_state(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> Any:
         """Within a pass this waits for nobody, since a script may call it on rank 0 alone."""
         numbers_itself, is_alone = self.project_configuration.automatic_checkpoint_naming, self._ranks.is_running
+        if self._ranks.is_outside:
+            return output_dir
         if numbers_itself and is_alone and not self.is_main_process:
             return None  # Rank 0 is at another step, and would find its next folder taken.
+        if numbers_itself and is_leader():  # Another rank may have done this one's work so far.
+            saved = (path.name.rpartition("_")[2] for path in Path(self.project_dir).glob("checkpoints/checkpoint_*"))
+            numbers = (int(text) + 1 for text in saved if text.isdigit())
+            self.project_configuration.iteration = max([self.project_configuration.iteration, *numbers])
         if numbers_itself and not is_alone:
-            number = torch.tensor([self.project_configuration.iteration * self.is_main_process], device=self.device)
-            self.project_configuration.iteration = int(self.reduce(number))
+            number = torch.tensor([self.project_configuration.iteration], device=self.device)
+            self.project_configuration.iteration = int(self.gather(number).max())
         self._ranks.is_saving_alone = is_alone
         try:
             folder = super().save_state(output_dir, *args, **kwargs)

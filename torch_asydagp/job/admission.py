@@ -7,7 +7,8 @@ counters, and the states of its callbacks and schedulers. From there on the newc
 from collections.abc import Callable
 from typing import Any
 
-from ..transport import Phase
+from ..model.lockstep import Point
+from ..transport import Phase, Transport
 from .ending import Intent
 from .live_ranks import LiveRanks
 from .meetings import Meetings
@@ -29,9 +30,8 @@ class Admission:
         if self._meetings.holds_for_any(live.was_left_behind(self._rank.progress.turns) or not live.is_inside):
             live.go_outside()
         self._tell()
-        if not live.is_inside and self._outsiders().keys() >= self._training() and min(self._training()) == live.rank:
-            live.come_inside_alone()
-            self._tell()
+        if not live.is_inside:
+            self._lead_if_nobody_is_inside()
         return not live.is_inside
 
     def welcome(self, state: Callable[[], Any], is_here: Callable[[int], bool] = lambda _: True) -> None:
@@ -42,14 +42,12 @@ class Admission:
             if whole := {each: outsiders[each] for each in ready if ready.issuperset(rank.grouping.group_of(each))}:
                 live.welcome(whole, {"met": self._meetings.count, "turns": rank.progress.turns, "loop": state()})
 
-    def wait_for_welcome(self, is_too_late: Callable[[], bool] = bool) -> Any:
-        """Return the state, or None if the others have ended training or it `is_too_late`."""
-        live, transport = self._live, self._rank.transport
-        assert transport is not None
+    def wait_for_welcome(self, has_missed_it: Callable[[], bool] = bool) -> Any:
+        """Return the state, or None if the others have ended training or this rank `has_missed_it`."""
+        live = self._live
 
         def decide() -> bool | None:
-            has_ended = any(Phase.TRAINING < phase <= Phase.EXITED for phase in transport.phases())
-            is_in_vain = has_ended or is_too_late() or self._outsiders().keys() >= self._training()
+            is_in_vain = self.has_training_ended() or has_missed_it() or self._outsiders().keys() >= self._training()
             return True if live.find_welcome() else False if is_in_vain else None
 
         if not self._meetings.wait_for(decide, Intent.GO_ON):
@@ -60,22 +58,38 @@ class Admission:
         return state["loop"]
 
     def has_training_ended(self) -> bool:
+        return any(Phase.TRAINING < phase <= Phase.EXITED for phase in self._transport.phases())
+
+    def is_too_late(self) -> bool:
+        """The whole group calls this."""
+        return self._meetings.holds_for_any(self.has_training_ended())
+
+    @property
+    def _transport(self) -> Transport:
         assert self._rank.transport is not None
-        phases = self._rank.transport.phases()
-        return self._meetings.holds_for_any(any(Phase.TRAINING < phase <= Phase.EXITED for phase in phases))
+        return self._rank.transport
+
+    def _lead_if_nobody_is_inside(self) -> None:
+        """Then the first group goes on from where it is."""
+        live, meetings, outsiders = self._live, self._meetings, self._outsiders()
+        group, training = self._rank.grouping.group_of(live.rank), self._training()
+        is_to_lead = outsiders.keys() >= training and min(training) in group
+        rows = self._rank.lockstep.share(Point.TURN, is_to_lead, live.number, meetings.count, serve=meetings.serve)
+        if rows[:, 0].all():
+            number, meetings.count = rows[:, 1:].max(0).astype(int).tolist()
+            live.start_afresh({rank: outsiders[rank] for rank in group}, number)
+            self._tell()
 
     def _tell(self) -> None:
-        transport, identity = self._rank.transport, 0 if self._live.is_inside else self._live.identity
-        if transport is not None and self._told != (transport, identity):
+        transport, identity = self._transport, 0 if self._live.is_inside else self._live.identity
+        if self._told != (transport, identity):
             self._told = transport, identity
             transport.tell("outside", identity)
 
     def _outsiders(self) -> dict[int, int]:
         """Return their identities."""
-        assert self._rank.transport is not None
-        (identities,) = self._rank.transport.told("outside")
-        return {rank: identities[rank] for rank in self._rank.transport.view.membership.active if identities[rank]}
+        (identities,) = self._transport.told("outside")
+        return {rank: identities[rank] for rank in self._training() if identities[rank]}
 
     def _training(self) -> frozenset[int]:
-        assert self._rank.transport is not None
-        return self._rank.transport.view.membership.active
+        return self._transport.view.membership.active

@@ -151,8 +151,8 @@ class Pass:
         return not self._meetings.holds_for_any(is_over) or self._closing.needs_another_turn()
 
     def _is_behind(self) -> bool:
-        has_ended = any(Phase.TRAINING < phase <= Phase.EXITED for phase in self._transport.phases())
-        return has_ended or max(self._transport.told("loops_begun")[0]) > self._index
+        assert self._admission is not None
+        return self._admission.has_training_ended() or max(self._transport.told("loops_begun")[0]) > self._index
 
     def _admit(self, admission: Admission) -> None:
         if not self._rank.is_outside:

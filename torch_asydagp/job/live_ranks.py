@@ -33,6 +33,7 @@ class LiveRanks:
     """Making one waits for the ranks that the job starts with.
 
     Attributes:
+        number: that of the last collective of the ranks inside.
         calls: the collectives that this rank has made, inside or outside.
         is_waiting: whether it is in one.
     """
@@ -54,7 +55,7 @@ class LiveRanks:
             patience=launched.patience(_LOST_AFTER_SECONDS, needs_all=False),
             model_bytes=_LARGEST_LETTER,
         )
-        self._number = self._since = self.calls = 0
+        self.number = self._since = self.calls = 0
         self.is_waiting = self._has_asked = False
         self._complete_at = math.inf
         self._expected: dict[int, int] = {}  # The ranks inside, with their `_identities` when they came in.
@@ -82,7 +83,7 @@ class LiveRanks:
         if not self.is_inside:
             return set()
         for letter in self._letters(_WELCOME).values():
-            if letter.facts["number"] == self._number:
+            if letter.facts["number"] == self.number:
                 self._expect(letter)
         identities, active = self._identities(), self._transport.view.membership.active
         return {rank for rank, identity in self._expected.items() if rank in active and identities[rank] <= identity}
@@ -92,7 +93,7 @@ class LiveRanks:
         self.calls, transport = self.calls + 1, self._transport
         if not self.is_inside:
             return {self.rank: contents}
-        number, self.is_waiting, self._complete_at = self._number + 1, True, math.inf
+        number, self.is_waiting, self._complete_at = self.number + 1, True, math.inf
         transport.post_letter(number % 2, Letter(self._facts(number, call), contents))
         try:
             letters = transport.wait_for(lambda: self._collect(number))
@@ -101,7 +102,7 @@ class LiveRanks:
         if not letters:
             self.go_outside()
             return {self.rank: contents}
-        self._number, self._expected = number, {rank: self._expected[rank] for rank in letters}
+        self.number, self._expected = number, {rank: self._expected[rank] for rank in letters}
         transport.tell("collectives", number)
         if others := {rank: letter.facts["call"] for rank, letter in letters.items() if letter.facts["call"] != call}:
             raise RuntimeError(f"rank {self.rank} called {call}, but {name_ranks(others)} {others[min(others)]}")
@@ -120,9 +121,9 @@ class LiveRanks:
             self._expected = {}
             self._transport.tell("exits", self._transport.told("exits")[0][self.rank] + 1)
 
-    def come_inside_alone(self) -> None:
-        """For when no rank is."""
-        self._expected, self._since = {self.rank: self.identity}, self._number
+    def start_afresh(self, identities: Mapping[int, int], number: int) -> None:
+        """For when no rank is inside. These ranks all call it, with the highest of their `number`s."""
+        self._expected, self.number, self._since = dict(identities), number, number
 
     def lacking(self, identities: Mapping[int, int]) -> dict[int, int]:
         """Return those of these that have not been welcomed."""
@@ -130,7 +131,7 @@ class LiveRanks:
 
     def welcome(self, identities: Mapping[int, int], state: Any) -> None:
         self._expected |= identities
-        self._transport.post_letter(_WELCOME, Letter(self._facts(self._number, ""), plain_data.pack(state)))
+        self._transport.post_letter(_WELCOME, Letter(self._facts(self.number, ""), plain_data.pack(state)))
 
     def find_welcome(self) -> Letter | None:
         letters, own = self._letters(_WELCOME).values(), self.identity
@@ -140,7 +141,7 @@ class LiveRanks:
         """Wait for a welcome that is known to be on its way, and return its state."""
         if (letter := self._transport.wait_for(self.find_welcome, _LOST_AFTER_SECONDS)) is None:
             raise RuntimeError(f"rank {self.rank} did not get the welcome that the rest of its group got")
-        self._number = self._since = letter.facts["number"]
+        self.number = self._since = letter.facts["number"]
         self._expect(letter)
         return plain_data.unpack(letter.contents)
 
@@ -151,7 +152,7 @@ class LiveRanks:
 
         def have_all_got_them() -> bool | None:
             (numbers,) = transport.told("collectives")
-            return all(numbers[rank] >= self._number for rank in self.inside() - {self.rank}) or None
+            return all(numbers[rank] >= self.number for rank in self.inside() - {self.rank}) or None
 
         try:
             transport.wait_for(have_all_got_them, _FAREWELL_SECONDS)

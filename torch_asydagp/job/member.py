@@ -194,6 +194,11 @@ class Member:
             self.admission = Admission(self.rank, self._meetings, live)
 
     @property
+    def is_outside(self) -> bool:
+        """Whether the script's collectives go on without this rank. See `LiveRanks`."""
+        return self.rank.is_outside
+
+    @property
     def has_rejoined(self) -> bool:
         return self.rank.has_rejoined
 

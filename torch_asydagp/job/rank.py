@@ -7,13 +7,12 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Gains
 from ..model import checkpoint
-from ..model.health import DIVERGENCE_ADVICE, check_gradients, check_parameters
+from ..model.health import DIVERGENCE_ADVICE
 from ..model.lockstep import Lockstep, Point
 from ..model.shared import Shared
 from ..model.stepper import Groups, Residuals, Stepper
@@ -21,6 +20,7 @@ from ..transport import Grouping, Phase
 from .averages import Averages
 from .collectives import Collectives
 from .exchange import Exchange
+from .group_check import Findings, check_together
 from .leftover_ddp import LeftoverDDP
 from .lifetime import Lifetime
 from .live_ranks import LiveRanks
@@ -72,7 +72,7 @@ class Rank:
         self._alarming_norm: float | None = None
         self._last_stats: dict[str, float] | None = None
         self.has_rejoined = links.rejoined
-        self._of_group = np.full(3, np.nan)  # The two residuals, and the projection's distance.
+        self._findings = Findings()
         self.link_up(stepper, shared, links)
         self._take_progress()
 
@@ -122,7 +122,7 @@ class Rank:
 
     @property
     def residuals(self) -> Residuals:
-        return Residuals(*self._of_group[:2].tolist()) if self.lockstep else self.stepper.residuals
+        return self._findings.residuals if self.lockstep else self.stepper.residuals
 
     @property
     def parameters(self) -> list[torch.Tensor]:
@@ -145,7 +145,11 @@ class Rank:
             self.progress.end_step()
             self.keep_schedules()
             return
-        node_ahead = self._check_before_step()
+        if self.lockstep:
+            self._findings = check_together(stepper, None if self.transport is None else self.transport.node_ahead)
+        else:
+            stepper.check()
+        stepper.linearise()
         if not self.has_stepped:
             self._take_progress()
             if self.has_rejoined:
@@ -162,7 +166,7 @@ class Rank:
             self.progress.count(STEPS)
             self.progress.end_step()
         else:
-            self._step_with(exchange, groups, measure, node_ahead)
+            self._step_with(exchange, groups, measure)
         self.steps += 1
         self.has_stepped = self.has_moved = self.is_apart = True
         self._lacks_progress = False
@@ -173,40 +177,6 @@ class Rank:
         if logs:
             self.monitor.log(self.stats())
 
-    def _check_before_step(self) -> int | None:
-        """Return the node that has left this one's group behind, if any."""
-        node_ahead = None
-        if self.lockstep:
-            node_ahead = self._check_with_group()
-        else:
-            self.stepper.check()
-        self.stepper.linearise()
-        return node_ahead
-
-    def _check_with_group(self) -> int | None:
-        """One rank's bad gradient stops its whole group, whose other ranks would otherwise wait for it."""
-        stepper, reducer, is_bad = self.stepper, self.stepper.reducer, True
-        ahead = None if self.transport is None else self.transport.node_ahead
-        flags = (False, False) if reducer is None else (reducer.is_due, reducer.has_lacking)
-        try:
-            stepper.check()
-            is_bad = False
-        finally:
-            lengths = *stepper.residuals, stepper.projection_distance()
-            rows = self.lockstep.share(Point.STEP, is_bad, *flags, -1 if ahead is None else ahead, *lengths)
-        is_bad, is_due, any_lacks, ahead = rows[:, :4].max(0).astype(int).tolist()
-        self._of_group = np.linalg.norm(rows[:, 4:], axis=0)
-        if is_bad:
-            check_parameters(stepper.layout)
-            check_gradients(stepper.layout)
-            raise FloatingPointError("another rank of this group met NaN or infinite values; nothing was sent")
-        if reducer is not None and is_due:
-            reducer.average_now()
-            return self._check_with_group()
-        if reducer is not None:
-            reducer.end_step(any_lacks=bool(any_lacks))
-        return None if ahead == -1 else ahead
-
     def _take_progress(self) -> None:
         """A rank that joins a running job counts its steps on from the job's, whatever checkpoint it loads."""
         self.steps = int(self.lockstep.share(Point.STEP, self.steps).max())
@@ -216,12 +186,12 @@ class Rank:
     def count_turn(self) -> None:
         self.progress.turns, self.is_apart = self.progress.turns + 1, True
 
-    def _step_with(self, exchange: Exchange, groups: Groups, measure: bool, node_ahead: int | None) -> None:
+    def _step_with(self, exchange: Exchange, groups: Groups, measure: bool) -> None:
         stepper = self.stepper
         exchange.pacer.wait()
         exchange.follow()
         stepper.adapt(*exchange.needs)
-        node_ahead = node_ahead if self.lockstep else exchange.transport.node_ahead
+        node_ahead = self._findings.node_ahead if self.lockstep else exchange.transport.node_ahead
         if self.restore_given_model() or (node_ahead is not None and self._catch_up(exchange, node_ahead)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not self.has_stepped:
@@ -288,6 +258,7 @@ class Rank:
             self.progress.by_rank(STEPS),
             self.exchange.stats(self.steps) if self.exchange else {"live_ranks": 1.0},
         )
+        distance = self._findings.projection_distance if self.lockstep else self.stepper.projection_distance()
         live = [0] if self.transport is None else self.transport.view.membership.active
         return {
             "steps": self.steps,
@@ -295,7 +266,7 @@ class Rank:
             "share_of_work": steps[self.rank] / max(1, sum(steps)),
             **self.monitor.rates(),
             **self.residuals._asdict(),
-            "projection_distance": float(self._of_group[2]) if self.lockstep else self.stepper.projection_distance(),
+            "projection_distance": distance,
             **self.stepper.bound_stats(len(self.grouping.nodes_of(live))),
             **network,
             **self.averages.stats(),

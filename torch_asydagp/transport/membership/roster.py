@@ -257,8 +257,9 @@ class Roster:
     def _meet_stranger(self, rank: int, peer: int) -> None:
         """One that trains already is of another job. The job with fewer steps takes the other's model."""
         theirs, trains = self.rows["trained"][rank], Phase.TRAINING <= self.phase[rank] <= Phase.DONE
-        is_mate = self.grouping.node[rank] == self.grouping.node[self.rank]
-        if trains and not is_mate and self.left_behind_by is None and (theirs, -rank) > (self._trained, -self.rank):
+        grouping = self.grouping
+        may_take = grouping.node[rank] != grouping.node[self.rank] and grouping.place[self.rank] < grouping.slices
+        if trains and may_take and self.left_behind_by is None and (theirs, -rank) > (self._trained, -self.rank):
             self.left_behind_by = peer
             self.met_longer_job |= bool(self.phase[self.rank] >= Phase.READY)
 
