@@ -115,7 +115,7 @@ def train(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: Path) -> list[Any]:
-    """Kill the hosts in turn, each once all ranks are training again. Return the loss, the saves and the seconds."""
+    """Kill the hosts in turn, over the first three quarters of the run. Return the loss, the saves and the seconds."""
 
     def start(index: int) -> psutil.Popen:
         where = [f"--nnodes={HOSTS}", f"--node-rank={index}", f"--master-addr={hosts.address(0)}"]
@@ -123,6 +123,9 @@ def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: P
         flags = [f"--{flag}={getattr(args, flag)}" for flag in ("steps", "pad", "seed")]
         script = ["-m", "benchmarks.crashes", *flags, f"--frameworks={name}", f"--folder={folder}"]
         return psutil.Popen([*hosts.on(index), *launch, *script], stdout=log, stderr=log)
+
+    def count_saves() -> int:
+        return sum(".rank" not in path.name for path in folder.glob("saved/checkpoint-*"))
 
     def are_all_training() -> bool:
         marks = [folder / f"steps-{child.pid}" for launcher in launchers for child in launcher.children()]
@@ -133,7 +136,7 @@ def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: P
         launchers, started = list(map(start, range(HOSTS))), time.monotonic()
         try:
             for count in range(kills):
-                while not are_all_training():
+                while not are_all_training() or count_saves() < 0.7 * SAVES * (count + 1) / kills - 0.5:
                     if time.monotonic() - started > DEADLINE or any(each.poll() is not None for each in launchers):
                         raise RuntimeError(f"{name} ended after {count} kills: {(folder / 'log').read_text()[-3000:]}")
                     time.sleep(0.2)
@@ -144,8 +147,7 @@ def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: P
         finally:
             for launcher in launchers:
                 _kill(launcher)
-    saves = [path for path in (folder / "saved").glob("checkpoint-*") if ".rank" not in path.name]
-    return [json.loads((folder / "loss").read_text()), len(saves), time.monotonic() - started]
+    return [json.loads((folder / "loss").read_text()), count_saves(), time.monotonic() - started]
 
 
 def _kill(launcher: psutil.Popen) -> None:

@@ -152,7 +152,7 @@ class Rank:
         stepper.linearise()
         if not self.has_stepped:
             self._take_progress()
-            if self.has_rejoined:
+            if self.has_rejoined and self.live is None:  # A framework's loop sees to its schedulers.
                 self._schedules.point_out_unfollowed(groups, self.progress.step)
         self.keep_schedules()
         unused = self._usage.count_step()
