@@ -17,7 +17,7 @@ from benchmarks.slow_link import DDP, OUTER, PAD, SLOWNESS, Bench, entrant
 from torch_asydagp import AsyDAGP
 
 GROUPED = entrant("AsyDAGP", sync_within="host")
-TENSORS, WARM_UP, COST_STEPS = 50, 3, 8
+TENSORS, WARM_UP, COST_STEPS = 50, 3, 5
 _M_MMAP_THRESHOLD = -3
 
 
@@ -110,7 +110,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=["cost", "loss", "race"], default=["cost", "loss", "race"])
     parser.add_argument("--megabits", type=float, default=100, help="what a host may send a second")
-    parser.add_argument("--millions", type=int, default=16, help="the model's size, for the cost")
+    parser.add_argument("--millions", type=int, default=12, help="the model's size, for the cost")
     parser.add_argument("--steps", type=int, default=200, help="of DDP in the race; a multiple of 200")
     parser.add_argument("--periods", type=int, nargs="+", default=[10], help="DiLoCo's")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])

@@ -1,5 +1,6 @@
 """Each framework loses rank 0's group, goes on without it, and takes it back.
 
+With "-late" that group is back only for the last validation. With "-frozen" rank 1 is stopped for a while instead.
 This imports the frameworks once and forks the ranks, in the environment that `asydagp-run` gives them.
 """
 
@@ -44,21 +45,32 @@ class Rank:
 
     def __init__(self, folder):
         self.folder, self.number, self.is_restarted = folder, int(os.environ["RANK"]), (folder / "died").exists()
-        self.validations, self.computed = {}, 0
+        self.validations, self.computed, self.way = {}, 0, folder.name.partition("-")[2]
 
     def compute(self, model, inputs, targets, epoch):
         self.computed += 1
         if self.is_restarted:
             time.sleep(0.02)
-        elif self.number == 0 and epoch >= DIES_IN and self.computed % 2:
+        elif self.number == (self.way == "frozen") and epoch >= DIES_IN and not (self.folder / "died").exists():
             (self.folder / "died").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        elif self.number > 1 and epoch >= IS_AWAITED_IN:
+            os.kill(os.getpid(), signal.SIGSTOP if self.way == "frozen" else signal.SIGKILL)
+            for number in range(2):
+                (self.folder / f"back-{number}").touch()
+        elif epoch >= IS_AWAITED_IN and self.way != "late":
+            self._await_the_others()
+        time.sleep(0.02)
+        return nn.functional.mse_loss(model(inputs), targets)
+
+    def note(self, epoch, error):
+        self.validations[epoch] = error
+        if epoch == EPOCHS - 1:
+            self._await_the_others()
+
+    def _await_the_others(self):
+        if self.number > 1:
             (self.folder / "awaited").touch()
             while len(list(self.folder.glob("back-*"))) < 2:
                 time.sleep(0.05)
-        time.sleep(0.02)
-        return nn.functional.mse_loss(model(inputs), targets)
 
     def start(self):
         if self.is_restarted:
@@ -94,7 +106,7 @@ def lightning(rank):
 
         def on_validation_end(self):
             if not self.trainer.sanity_checking:
-                rank.validations[self.current_epoch] = self.trainer.callback_metrics["error"].item()
+                rank.note(self.current_epoch, self.trainer.callback_metrics["error"].item())
 
         def configure_optimizers(self):
             optimizer = torch.optim.SGD(self.parameters(), 0.1)
@@ -127,7 +139,7 @@ def trainer(rank):
             rank.start()
 
         def on_evaluate(self, args, state, control, metrics, **_):
-            rank.validations[round(state.epoch) - 1] = metrics["eval_loss"]
+            rank.note(round(state.epoch) - 1, metrics["eval_loss"])
 
     rows = [{"inputs": inputs, "labels": labels} for inputs, labels in data()]
     arguments = transformers.TrainingArguments(
@@ -158,7 +170,7 @@ def own_loop(rank, model, optimizer, loaders, backward, gather, save):
         scheduler.step()
         with torch.no_grad():
             errors = [gather((model(inputs) - targets).square()).flatten() for inputs, targets in loaders[1]]
-        rank.validations[epoch] = torch.cat(errors).mean().item()
+        rank.note(epoch, torch.cat(errors).mean().item())
         save(rank.folder / "saved" / f"epoch-{epoch}")
     rank.end(model, optimizer)
 
@@ -202,12 +214,12 @@ def run(script, folder):
     with command(["asydagp-run", "--store=only", f"--master-port={port}"], folder / "store"):
         for number in range(SIZE):
             start(number)
-        ranks[0].join()
-        ranks[1].kill()
         while not (folder / "awaited").exists():
             assert ranks[2].is_alive() and ranks[3].is_alive()
+            if not ranks[0].is_alive():
+                ranks[1].kill()
             time.sleep(0.05)
-        start(0), start(1)
+        os.kill(ranks[1].pid, signal.SIGCONT) if ranks[0].is_alive() else (start(0), start(1))
         for process in ranks.values():
             process.join()
             assert process.exitcode == 0
@@ -216,7 +228,11 @@ def run(script, folder):
 
 def check(results, folder):
     shared, survivor, last = results[0]["shared"], results[2]["validations"], str(EPOCHS - 1)
-    assert all(each["shared"] == shared for each in results) and shared["ranks"] == list(range(SIZE)), results
+    if folder.name.endswith("late"):
+        assert all(each["shared"]["weight"] == shared["weight"] for each in results) and not results[0]["computed"]
+        results = results[2:]
+    else:
+        assert all(each["shared"] == shared for each in results) and shared["ranks"] == list(range(SIZE)), results
     torch.testing.assert_close(shared["weight"], [[1.0, -1.0, 0.2]], atol=0.1, rtol=0)
     assert list(survivor) == list(map(str, range(EPOCHS))) and survivor[last] < 0.1 * survivor["0"], survivor
     assert all(each["validations"][last] == survivor[last] and each["computed"] for each in results), results
@@ -227,5 +243,5 @@ def check(results, folder):
 
 if __name__ == "__main__":
     for name in sys.argv[2:]:
-        run(globals()[name], Path(sys.argv[1]) / name)
+        run(globals()[name.partition("-")[0]], Path(sys.argv[1]) / name)
         print(f"{name} has outlived its crash", flush=True)

@@ -78,3 +78,28 @@ def test_errors_name_the_cause(attempt, message):
     cluster = Cluster(2)
     with pytest.raises((ValueError, RuntimeError), match=message):
         attempt(cluster, make(cluster, 0))
+
+
+@pytest.mark.parametrize(("has_state", "share"), [(False, 1 / 20), (True, 1)])
+def test_a_rank_that_rejoins_without_a_checkpoint_warms_up_and_shuffles_anew(has_state, share):
+    def make(rank):
+        inner = torch.optim.Adam([quadratic.variable()], 0.1)
+        inner.register_step_pre_hook(lambda it, *_: rates.append(it.param_groups[0]["lr"]) if rank else None)
+        return AsyDAGP(inner, process_group=cluster.group(rank), rho=0.1)
+
+    def train(steps):
+        for rank in cluster.turns(steps):
+            quadratic.step(rank, opts[rank].param_groups[0]["params"][0], opts[rank])
+
+    cluster, rates = Cluster(2), []
+    opts = [make(0), make(1)]
+    train(10)
+    assert set(rates) == {0.1}
+    saved, rates = opts[1].state_dict(), []
+    cluster.lose(1)
+    opts[1] = make(1)
+    if has_state:
+        opts[1].load_state_dict(saved)
+    train(40)
+    assert (rates[0], rates[-1]) == pytest.approx((0.1 * share, 0.1))
+    assert opts[1].state_dict()["asydagp"]["work"]["position"] == [0 if has_state else 1, 0]

@@ -14,7 +14,7 @@ from torch.optim import Optimizer
 from ..job.live_collectives import install, is_leader, live_ranks
 from ..optimizer import AsyDAGP
 
-OUTLIVES_CRASHES = install()
+install()
 OPTION_NAMES = frozenset(inspect.signature(AsyDAGP).parameters) - {"params_or_optimizer", "lr"}
 
 
@@ -67,7 +67,7 @@ def follow_the_leader(kind: type, name: str, is_about_rank_0: Callable[[Any], bo
     def get(self: Any) -> bool:
         return leads if (leads := is_leader()) is not None and is_about_rank_0(self) else own(self)
 
-    if OUTLIVES_CRASHES:
+    if install():
         setattr(kind, name, property(get))
 
 

@@ -31,8 +31,7 @@ class CountedLoop(Ranks):
 
     def share(self, loader: Iterable[Any], first_step: int) -> CountedSteps:
         self.steps = self.members[0].counted_steps(loader, first_step)
-        if self._lead is not None:
-            self.steps.lead, self._lead = self._lead, None
+        self._take_lead()
         return self.steps
 
     def admit(self, own_state: Callable[[], Any]) -> Any:
@@ -42,8 +41,7 @@ class CountedLoop(Ranks):
         while admission.is_outside():
             if (state := admission.wait_for_welcome()) is not None:
                 self._lead = state["lead"]
-                if self.steps is not None and self._lead is not None:
-                    self.steps.lead, self._lead = self._lead, None
+                self._take_lead()
                 return state["framework"]
             if admission.is_too_late():
                 raise TrainingEndedError
@@ -82,6 +80,10 @@ class CountedLoop(Ranks):
     def abort(self) -> None:
         for optimizer in self.optimizers:
             optimizer._member.abort()
+
+    def _take_lead(self) -> None:
+        if self.steps is not None and self._lead is not None:
+            self.steps.lead, self._lead = self._lead, None
 
     def _is_logged(self, tensor: Tensor) -> bool:
         return (self.is_logging or self.is_computing) and tensor.ndim == 0

@@ -11,7 +11,7 @@ from ..job.live_collectives import is_leader
 from ._common import own_path, with_own_state
 
 
-def follow_leader(rank: int) -> None:
+def let_the_leader_log(rank: int) -> None:
     """Loggers write on the rank that takes itself for rank 0."""
     if (leads := is_leader()) is not None:
         rank_zero_only.rank = 0 if leads else max(1, rank)

@@ -12,7 +12,7 @@ from ..job import signals
 from ..job.batches import set_epoch
 from ..job.counted import CountedSteps
 from ._counted_loop import CountedLoop, TrainingEndedError
-from ._lightning_files import follow_leader
+from ._lightning_files import let_the_leader_log
 from ._lightning_state import state_of, take_over
 from ._private_parts import importing_from, require
 
@@ -71,7 +71,7 @@ class EpochLoop(_TrainingEpochLoop):
         if (state := ranks.admit(lambda: state_of(self.trainer))) is not None:
             take_over(self.trainer, state)
             self._has_computed = False
-        follow_leader(self.trainer.global_rank)
+        let_the_leader_log(self.trainer.global_rank)
         with signals.deferred(), self._clocks_stopped():  # A handler may save a checkpoint, as Slurm's requeue does.
             ranks.begin_turn()
             ranks.is_logging = True

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..job.live_collectives import is_leader
 from ..job.meetings import Collective
-from ._lightning_files import follow_leader
+from ._lightning_files import let_the_leader_log
 from ._ranks import Ranks, is_world, reduced
 
 
@@ -18,7 +18,7 @@ class MeetingFirst:
 
     @property
     def is_global_zero(self) -> bool:
-        follow_leader(self.global_rank)
+        let_the_leader_log(self.global_rank)
         return self.global_rank == 0 if (leads := is_leader()) is None else leads
 
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:

@@ -21,7 +21,7 @@ class Admission:
     def __init__(self, rank: Rank, meetings: Meetings, live: LiveRanks) -> None:
         assert rank.transport is not None
         self._rank, self._meetings, self._live, self._told = rank, meetings, live, (rank.transport, 0)
-        rank.collectives.live = live
+        rank.collectives.live, live.grouping = live, rank.grouping
         self._tell()
 
     def is_outside(self) -> bool:

@@ -6,7 +6,6 @@ import inspect
 import os
 import socket
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import torch.distributed as dist
@@ -51,9 +50,9 @@ def host_name() -> str:
 
 def restart_together(ranks: Sequence[int]) -> None:
     """Tell `asydagp-run` that none of these ranks can go on without the others."""
-    if folder := os.environ.get("ASYDAGP_GROUPS"):
-        with contextlib.suppress(FileNotFoundError):  # The launcher is gone.
-            Path(folder, os.environ["RANK"]).write_text(" ".join(map(str, ranks)))
+    if path := os.environ.get("ASYDAGP_GROUPS"):
+        with contextlib.suppress(OSError), open(path, "a") as groups:  # The launcher may be gone.
+            groups.write(" ".join(map(str, ranks)) + "\n")
 
 
 def default_min_ranks() -> int | None:

@@ -33,6 +33,7 @@ class LiveRanks:
     """Making one waits for the ranks that the job starts with.
 
     Attributes:
+        grouping: the optimizer's. A rank cannot come to a collective without the rest of its group.
         number: that of the last collective of the ranks inside.
         calls: the collectives that this rank has made, inside or outside.
         is_waiting: whether it is in one.
@@ -57,7 +58,7 @@ class LiveRanks:
         )
         self.number = self._since = self.calls = 0
         self.is_waiting = self._has_asked = False
-        self._complete_at = math.inf
+        self.grouping, self._complete_at = meeting.grouping, math.inf
         self._expected: dict[int, int] = {}  # The ranks inside, with their `_identities` when they came in.
         atexit.register(self.close)
         if not transport.join(share_model=True):
@@ -86,7 +87,7 @@ class LiveRanks:
             if letter.facts["number"] == self.number:
                 self._expect(letter)
         identities, active = self._identities(), self._transport.view.membership.active
-        return {rank for rank, identity in self._expected.items() if rank in active and identities[rank] <= identity}
+        return self._whole({rank for rank in active if identities[rank] <= self._expected.get(rank, -1)})
 
     def gather(self, call: str, contents: Tensor) -> dict[int, Tensor]:
         """Return the bytes that each rank gives to this collective. All must describe their `call` alike."""
@@ -99,7 +100,8 @@ class LiveRanks:
             letters = transport.wait_for(lambda: self._collect(number))
         finally:
             self.is_waiting = False
-        if not letters:
+        letters = {rank: letters[rank] for rank in self._whole(set(letters))} if letters else {}
+        if self.rank not in letters:
             self.go_outside()
             return {self.rank: contents}
         self.number, self._expected = number, {rank: self._expected[rank] for rank in letters}
@@ -158,6 +160,9 @@ class LiveRanks:
             transport.wait_for(have_all_got_them, _FAREWELL_SECONDS)
         finally:
             transport.close(Phase.STOPPED)
+
+    def _whole(self, ranks: set[int]) -> set[int]:
+        return {rank for rank in ranks if ranks.issuperset(self.grouping.group_of(rank))}
 
     def _identities(self) -> list[int]:
         (exits,) = self._transport.told("exits")

@@ -17,9 +17,7 @@ class Progress:
         agreed: the totals when the ranks last agreed or loaded a checkpoint, which are the same on all of them.
     """
 
-    def __init__(
-        self,
-    ) -> None:
+    def __init__(self) -> None:
         self.transport: Transport | None = None
         self.lockstep, self.turns = Lockstep(), 0
         self._alone = [[0], [0]]

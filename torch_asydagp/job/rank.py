@@ -75,6 +75,8 @@ class Rank:
         self._findings = Findings()
         self.link_up(stepper, shared, links)
         self._take_progress()
+        if self.transport is not None and self.has_rejoined:  # Or each start would train on the same first batches.
+            self.progress.position = self.transport.incarnations()[rank] - 1, 0
 
     def link_up(self, stepper: Stepper, shared: Shared, links: Links) -> None:
         self.stepper, self.shared, self._gains, self.exchange = stepper, shared, links.gains, links.exchange
@@ -152,6 +154,8 @@ class Rank:
         stepper.linearise()
         if not self.has_stepped:
             self._take_progress()
+            if self.has_rejoined and stepper.wrapped is not None:
+                stepper.wrapped.join_late()
             if self.has_rejoined and self.live is None:  # A framework's loop sees to its schedulers.
                 self._schedules.point_out_unfollowed(groups, self.progress.step)
         self.keep_schedules()

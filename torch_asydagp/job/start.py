@@ -158,6 +158,7 @@ def connect(
     topology = options.graph(topology.size, layout, wraps=bool(wraps))
     kind: Callable[..., Transport] = Transport if isinstance(meeting, Meeting) else VirtualTransport
     untrained = [*(param for _, param in layout.frozen), *others.values()]
+    untrained_bytes = sum(each.numel() * each.itemsize for each in untrained)
     transport = kind(
         meeting,
         topology.to_networkx(),
@@ -165,8 +166,7 @@ def connect(
         [stepper.state.x, *(local(each) for each in untrained if is_sharded(each) or not stepper.place)],
         faults=options.faults,
         patience=launched.patience(float(options.lost_after), needs_all=needs_all),
-        model_bytes=sum(stepper.lengths) * layout.dtype.itemsize
-        + sum(each.numel() * each.itemsize for each in untrained),
+        model_bytes=sum(stepper.lengths) * layout.dtype.itemsize + untrained_bytes,
     )
     try:
         stepper.lockstep.on_idle = transport.check_group if meeting.grouping else int

@@ -12,8 +12,7 @@ from .host import Plan, run
 
 _DESCRIPTION = (
     "Run a training script on each rank, as torchrun does, but restart only the rank that fails, with its "
-    "sync_within group. "
-    "With --nnodes MIN:MAX, training starts once MIN hosts are there, and the others join when they come."
+    "sync_within group. With --nnodes MIN:MAX, training starts once MIN hosts are there, and the others join later."
 )
 _HELP = {
     "max_restarts": "Restarts for each rank (default 3).",

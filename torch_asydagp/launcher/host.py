@@ -10,8 +10,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import torch.distributed as dist
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, Std
@@ -60,14 +59,14 @@ def run(plan: Plan) -> int:
     shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {sizes} --rdzv-id {plan.job_id}"
     places, workers = Places(store, plan.hosts[1], shape), list[Worker]()
     place, death_signal = places.take(plan.place), signal.SIGTERM
-    groups = tempfile.TemporaryDirectory(prefix="asydagp-")  # Where each rank names its sync_within group.
-    own = {"ASYDAGP_GROUPS": groups.name, "ASYDAGP_GROUP_START": secrets.token_hex(8)}
+    groups = tempfile.TemporaryFile("r+")  # noqa: SIM115  # Each rank adds a line with its sync_within group.
+    own = {"ASYDAGP_GROUPS": f"/proc/{os.getpid()}/fd/{groups.fileno()}", "ASYDAGP_GROUP_START": secrets.token_hex(8)}
     try:
         for local_rank in range(plan.ranks[place]):
             environment = _environment(plan, store.port, place, local_rank, interface) | own
             places.report(rank := int(environment["RANK"]), "running")
             workers.append(Worker(rank, plan.program, environment, _logs(plan, rank, local_rank)))
-        _supervise(plan, places, workers, Path(groups.name))
+        _supervise(plan, places, workers, groups)
         _stop(workers, death_signal)
         if is_held and places.others:
             _say("this host's ranks have ended; it holds the store until the other hosts' have")
@@ -80,10 +79,10 @@ def run(plan: Plan) -> int:
     finally:
         _stop(workers, death_signal)
         places.leave()
-        groups.cleanup()
+        groups.close()
 
 
-def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: Path) -> None:
+def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: IO[str]) -> None:
     while any(worker.exit_code is None for worker in workers):
         time.sleep(plan.interval)
         for worker in filter(Worker.has_just_ended, workers):
@@ -112,8 +111,9 @@ def _restart(plan: Plan, places: Places, failed: Worker, workers: list[Worker], 
     return True
 
 
-def _group_of(worker: Worker, workers: list[Worker], groups: Path) -> list[Worker]:
-    named = [set(map(int, path.read_text().split())) for path in groups.iterdir()]
+def _group_of(worker: Worker, workers: list[Worker], groups: IO[str]) -> list[Worker]:
+    groups.seek(0)
+    named = [set(map(int, line.split())) for line in groups]
     ranks = {worker.rank}.union(*(group for group in named if worker.rank in group))
     return [each for each in workers if each.rank in ranks]
 

@@ -28,7 +28,7 @@ With rho left out, `Policy` changes these terms, each by the formula in the file
 Around a wrapped optimizer, d is that optimizer's move on the gradient e + n, and also:
 
     m            `odometer` mixes each a[u] in once, at a weight that goes by its age
-    lr           `stride` lengthens it to DDP's, from `odometer` and `noise_scale`
+    lr           `stride` lengthens it to DDP's, from `odometer` and `noise_scale`, and warms it up after a rejoin
     theta, eta   `staleness` sets them by the news' age and by `heterogeneity`; rho is at most 0.1
     theta        `matching` lowers it where a decoupled weight decay meets gradients without noise
     g, h         a large model does without: `staleness.unfiltered` makes theta 1, and lowers eta in its place

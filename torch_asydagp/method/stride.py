@@ -10,6 +10,8 @@ from typing import NamedTuple
 from .odometer import LONGEST
 from .rule import StepGains
 
+_WARM_UP_STEPS = 20
+
 
 class Stride(NamedTuple):
     timing: float = 1.0  # The odometer's, times `damping`.
@@ -36,6 +38,14 @@ class Stride(NamedTuple):
 def damping(move_correlation: float, noise_share: float) -> float:
     """1 + min(0, r_d) (1 - noise_share) / 2. Ranks swing against each other at half the lr at which DDP swings."""
     return 1 + min(0.0, move_correlation) * (1 - noise_share) / 2
+
+
+def warm_up(steps: float) -> float:
+    """min(1, steps / 20), for an optimizer that normalises and joins a running job with no state.
+
+    Its first moves would be of full length in every value, and the schedule's own warm-up is long over.
+    """
+    return min(1.0, steps / _WARM_UP_STEPS)
 
 
 def tracking(gains: StepGains, age: float) -> float:

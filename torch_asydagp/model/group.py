@@ -1,6 +1,6 @@
 """A `sync_within` group's connections. They are made without the other ranks, and anew after each restart."""
 
-import contextlib
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -45,9 +45,17 @@ class Group:
     def broadcast(self, tensors: Sequence[Tensor], place: int) -> None:
         """Autograd is not told. An expanded view is a constant, and refuses any write."""
         parts = (each.data.squeeze() for each in tensors if each.numel())  # torch mistakes a short side for overlap.
-        if written := [each for each in parts if all(each.stride())]:
-            channel = self.process_group if self._is_listed() else self._gloo
-            dist._broadcast_coalesced(channel, written, BUCKET_BYTES, place)
+        by_device = defaultdict(list)
+        for each in parts:
+            if all(each.stride()):
+                by_device[each.device].append(each)
+        for device, written in by_device.items():
+            dist._broadcast_coalesced(self.channel(device), written, BUCKET_BYTES, place)
+
+    def channel(self, device: torch.device) -> dist.ProcessGroup:
+        """NCCL carries nothing of the CPU's."""
+        carries = self._is_listed() and any(each.type == device.type for each in self.process_group._device_types)
+        return self.process_group if carries else self._gloo
 
     def close(self) -> None:
         """Let go at once. Left to the garbage collector, gloo's destructor could hang a loader's forked worker."""
@@ -66,6 +74,5 @@ def _unlisted_gloo(store: dist.Store, rank: int, size: int) -> dist.ProcessGroup
     group, backend = dist.ProcessGroup(store, rank, size), dist.ProcessGroupGloo(store, rank, size)  # type: ignore[call-arg]
     group._set_default_backend(kinds.GLOO)
     for device in ("cpu", "cuda"):
-        with contextlib.suppress(RuntimeError):
-            group._register_backend(torch.device(device), kinds.GLOO, backend)
+        group._register_backend(torch.device(device), kinds.GLOO, backend)
     return group

@@ -30,7 +30,7 @@ class Reducer:
         self._params, self._lockstep = list(params), group.lockstep
         buckets, limits = c10d._compute_bucket_assignment_by_size(self._params, [_FIRST_BUCKET_BYTES, BUCKET_BYTES])
         self._reducer: Any = c10d.Reducer(
-            self._params, buckets[::-1], limits[::-1], group.process_group, gradient_as_bucket_view=True
+            self._params, buckets[::-1], limits[::-1], group.channel(params[0].device), gradient_as_bucket_view=True
         )
         self._reducer._remove_autograd_hooks()  # They would not outlive a wrapped optimizer's wider stand-ins.
         self._awaited: set[int] | None = None

@@ -2,13 +2,14 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Iterator, Sequence, Set
 from typing import Any
 
 import torch
 from torch import Tensor, optim
 
-from ..method.stride import Stride
+from ..method.stride import Stride, warm_up
 from .layout import Layout
 from .shards import is_sharded, sharded_like
 from .together import parts_of
@@ -42,6 +43,7 @@ class Wrapped:
     def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor) -> None:
         self.inner = inner
         self.unused: Set[int] = set()
+        self._steps_since_joining = math.inf
         self._traits = [find_traits(part, group) for part in parts_of(inner) for group in part.param_groups]
         self.name = "+".join(type(part).__name__ for part in parts_of(inner))
         self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
@@ -70,6 +72,11 @@ class Wrapped:
                 if isinstance(part, optim.SGD) and part.state:
                     _start_late_momenta(part)
             self.inner.step()
+
+    def join_late(self) -> None:
+        """Call this before the first step in a job that was running already."""
+        if not self.inner.state:
+            self._steps_since_joining = 0
 
     def make_state(self) -> None:
         """Have the optimizer create its state, by a step on zeros that the caller has set lr to 0 for."""
@@ -106,10 +113,11 @@ class Wrapped:
         """Scale lr, and not the move: some optimizers keep a second copy of the parameters."""
         groups = self.inner.param_groups
         before = [{key: value for key, value in group.items() if key in ("lr", "weight_decay")} for group in groups]
+        self._steps_since_joining += 1
         try:
             for group, traits in zip(groups, self._traits, strict=True):
-                if damping != 1:
-                    group["lr"] = group["lr"] * damping
+                if (factor := damping * (warm_up(self._steps_since_joining) if traits.sensitivity else 1)) != 1:
+                    group["lr"] = group["lr"] * factor
                 if stride is not None:
                     on_lr, on_decay = stride.factors(traits.sensitivity)
                     group["lr"] = group["lr"] * on_lr
