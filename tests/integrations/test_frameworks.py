@@ -23,17 +23,10 @@ def test_framework(job, cases, tmp_path):
 def test_each_framework_outlives_the_host_of_rank_0_and_takes_it_back(tmp_path):
     if sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
-    launch = [
-        sys.executable,
-        "-m",
-        "tests.integrations.crashing_job",
-        tmp_path,
-        "lightning",
-        "trainer",
-        "accelerate",
-        "fabric",
-    ]
-    assert output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true").count("has outlived") == 4
+    cases = "lightning", "trainer", "accelerate", "fabric", "lightning-frozen", "trainer-late"
+    launch = [sys.executable, "-m", "tests.integrations.crashing_job", tmp_path, *cases]
+    output = output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true")
+    assert output.count("has outlived") == len(cases)
 
 
 def test_a_missing_private_part_is_named_with_the_version():
