@@ -14,6 +14,7 @@ import torch.distributed as dist
 from tests.support.harness import Job, shared_array
 from torch_asydagp.job import live_collectives
 from torch_asydagp.support import plain_data
+from torch_asydagp.transport import Grouping
 
 
 def start(rank):
@@ -81,6 +82,23 @@ def test_a_rank_that_has_missed_one_is_left_to_itself_and_holds_nobody_up(blow):
         job.wait_for(lambda: stage[0] == 2, "the others to go on")
         job.signal(2, signal.SIGCONT) if blow == signal.SIGSTOP else job.start(2)
         assert job.results() == [1, 1, 6]
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("ends", [0, 1])
+def test_a_rank_whose_script_has_ended_leaves_rank_0_in_the_lead(ends):
+    def run(rank):
+        start(rank)
+        (live := live_collectives.live_ranks()).grouping = Grouping.consecutive(4, 2)
+        dist.barrier()
+        if rank == ends:
+            return live.close()
+        while ends in live.inside():
+            time.sleep(0.02)
+        return live.leader
+
+    with Job(4, run) as job:
+        assert job.results() == [None if rank == ends else 0 for rank in range(4)]
 
 
 def test_plain_data_comes_back_as_it_was_and_the_rest_is_left_out():

@@ -7,6 +7,7 @@ welcomes it and gives it its own place in the script.
 
 import atexit
 import math
+import sys
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -77,17 +78,11 @@ class LiveRanks:
     @property
     def leader(self) -> int | None:
         """The rank that does rank 0's work. A restarted one sets its script up as if it did."""
-        return min(self.inside(), default=None) if self.is_inside or self._has_asked else 0
+        return min(self._inside_or_done(), default=None) if self.is_inside or self._has_asked else 0
 
     def inside(self) -> set[int]:
         """Return the live ranks that are, as far as this one knows."""
-        if not self.is_inside:
-            return set()
-        for letter in self._letters(_WELCOME).values():
-            if letter.facts["number"] == self.number:
-                self._expect(letter)
-        identities, active = self._identities(), self._transport.view.membership.active
-        return self._whole({rank for rank in active if identities[rank] <= self._expected.get(rank, -1)})
+        return self._inside_or_done() & self._transport.view.membership.active
 
     def gather(self, call: str, contents: Tensor) -> dict[int, Tensor]:
         """Return the bytes that each rank gives to this collective. All must describe their `call` alike."""
@@ -159,7 +154,18 @@ class LiveRanks:
         try:
             transport.wait_for(have_all_got_them, _FAREWELL_SECONDS)
         finally:
-            transport.close(Phase.STOPPED)
+            transport.close(Phase.FAILED if hasattr(sys, "last_value") else Phase.EXITED)
+
+    def _inside_or_done(self) -> set[int]:
+        """A rank whose script has come to its end has done its work, so no other takes that over."""
+        if not self.is_inside:
+            return set()
+        for letter in self._letters(_WELCOME).values():
+            if letter.facts["number"] == self.number:
+                self._expect(letter)
+        identities, membership = self._identities(), self._transport.view.membership
+        ranks = membership.active | membership.exited
+        return self._whole({rank for rank in ranks if identities[rank] <= self._expected.get(rank, -1)})
 
     def _whole(self, ranks: set[int]) -> set[int]:
         return {rank for rank in ranks if ranks.issuperset(self.grouping.group_of(rank))}
