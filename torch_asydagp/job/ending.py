@@ -14,7 +14,7 @@ from ..model.stepper import Stepper
 from ..support.checks import has_shape, name_ranks
 from ..support.memory import fingerprint, overwrite
 from ..transport import Grouping, Lead, Message
-from .pieces import Piece, Pieces
+from .pieces import Pieces
 
 _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
@@ -93,7 +93,6 @@ class Ending:
         self._own_pieces, self._fingerprint = self._pieces.cut(self._own), fingerprint(self._own[self._core :])
         self._core_pieces = len(self._pieces.cut(self._own[: self._core]))
         self._joined = self.result[0] if len(stepper.lengths) == 1 else None
-        self._result_pieces: list[Piece] = []  # Emptied whenever the result gets other tensors.
         if stepper.regions:
             self._keep_all_slices()
 
@@ -132,13 +131,11 @@ class Ending:
         ask, piece = question.facts["ask"], question.facts["piece"]
         if piece > self._core_pieces and len(self.result) == self._core:
             self.result += map(_room_for, self._own[self._core :])
-            self._result_pieces = []
         elif (ask, piece) == ("mean", 0):
             del self.result[self._core :]
-            self._result_pieces = []
         if piece:
-            self._result_pieces = self._result_pieces or self._pieces.cut(self.result, self._joined)
-            for room, values in zip(self._result_pieces[piece - 1].tensors, question.tensors, strict=True):
+            rooms = self._pieces.cut(self.result, self._joined)[piece - 1].tensors
+            for room, values in zip(rooms, question.tensors, strict=True):
                 room.copy_(values)
         elif ask == "move" and self._joined is None:
             self.result[0].copy_(question.tensors[0][self._where])
@@ -195,7 +192,7 @@ class Ending:
     def _keep_all_slices(self) -> None:
         if self._joined is None:
             self._joined = self._stepper.layout.zeros(sum(self._stepper.lengths))
-            self.result[0], self._result_pieces = self._joined[self._where], []
+            self.result[0] = self._joined[self._where]
 
     def _answer_move(self) -> Message:
         asked, moves, distance, broken = self._joined, [], 0.0, list[str]()

@@ -17,17 +17,6 @@ def _note_collection(phase: str, _: object, collecting: list[bool] = _collecting
     collecting[0] = phase == "start"  # A default, since collections go on while the module is torn down.
 
 
-gc.callbacks.append(_note_collection)
-
-
-def run_clear_of_locks(finalizer: Callable[[], None]) -> None:
-    """The garbage collector interrupts any thread, whatever locks it holds. So a finalizer then gets a thread."""
-    if _collecting[0] or threading.current_thread() is not threading.main_thread():
-        with contextlib.suppress(RuntimeError):  # At exit no thread can start.
-            return threading.Thread(target=finalizer, daemon=False, name="asydagp-release").start()
-    finalizer()
-
-
 class Lifetime:
     def __init__(self, transport: Transport | None) -> None:
         self._transport, self._pid = transport, os.getpid()
@@ -35,6 +24,8 @@ class Lifetime:
         self.is_open, self._is_stopped = True, False
         if transport is not None:
             sigterm.watch(self._stop)
+            if _note_collection not in gc.callbacks:
+                gc.callbacks.append(_note_collection)
 
     def require_open(self, method: str) -> None:
         if self._is_stopped:
@@ -42,11 +33,17 @@ class Lifetime:
         if not self.is_open:
             raise RuntimeError(f"{method}() was called after this AsyDAGP ended; make a new one to train on")
 
-    def phase_if_abandoned(self) -> Phase | None:
-        """Return how a rank ends that was dropped, or outlived its script. A forked child has no right to speak."""
-        if os.getpid() != self._pid:
-            return None
-        return Phase.EXITED if getattr(sys, "last_value", None) is self._earlier_crash else Phase.FAILED
+    def abandon(self, close: Callable[[Phase], None]) -> None:
+        """Have `close` end a rank that was dropped, or outlived its script. A forked child has no right to speak."""
+        if not self.is_open or os.getpid() != self._pid:
+            return
+        phase = Phase.EXITED if getattr(sys, "last_value", None) is self._earlier_crash else Phase.FAILED
+        # The garbage collector interrupts any thread, whatever locks of the transport's it holds.
+        may_hold_locks = _collecting[0] or threading.current_thread() is not threading.main_thread()
+        if may_hold_locks and self._transport is not None:
+            with contextlib.suppress(RuntimeError):  # At exit no thread can start.
+                return threading.Thread(target=close, args=(phase,), daemon=False, name="asydagp-release").start()
+        close(phase)
 
     def close(self, phase: Phase) -> None:
         self.is_open = False

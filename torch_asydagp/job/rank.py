@@ -1,7 +1,6 @@
 """One rank's life: its steps, its checkpoint, and letting go of its links."""
 
 import contextlib
-import functools
 import warnings
 import weakref
 import zlib
@@ -23,7 +22,7 @@ from .collectives import Collectives
 from .exchange import Exchange
 from .group_check import Findings, check_together
 from .leftover_ddp import LeftoverDDP
-from .lifetime import Lifetime, run_clear_of_locks
+from .lifetime import Lifetime
 from .live_ranks import LiveRanks
 from .loops import Loop
 from .monitor import Monitor
@@ -326,9 +325,7 @@ class Rank:
 
     def abandon(self) -> None:
         """End an optimizer that was dropped, or outlived its script, without `finish()`."""
-        if self.is_open and (phase := self._lifetime.phase_if_abandoned()) is not None:
-            close = functools.partial(self.close, phase)
-            run_clear_of_locks(close) if self.has_company else close()
+        self._lifetime.abandon(self.close)
 
     def close(self, phase: Phase) -> None:
         if self.is_open:
