@@ -3,6 +3,7 @@
 import io
 import math
 import threading
+import traceback
 
 import pytest
 import torch
@@ -61,7 +62,7 @@ def descend(rank, x, opt, **until):
     [
         (False, True, {"faults": Faults(delay=0.002)}),
         (True, False, {"compress": 4}),
-        (True, True, {"compress": 16, "messages": "mean"}),
+        pytest.param(True, True, {"compress": 16, "messages": "mean"}, marks=pytest.mark.soak),
     ],
     ids=str,
 )
@@ -102,6 +103,13 @@ def test_a_bound_on_a_function(on_device):
 @pytest.mark.parametrize("constraint", [None, constraints.Box(-1.0, 1.0)], ids=["free", "box"])
 def test_a_step_waits_once_and_its_launches_do_not_go_by_the_tensors(on_device, dtype, constraint):
     def costs(device, tensors):
+        def watch():
+            """Whichever thread comes first codes an update, so a step may also do any part of that."""
+            files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)]
+            if any("torch_asydagp/transport/" in name for name in files):
+                device.COUNTS[threading.current_thread().name]["coding"] += 1
+
+        device.WATCHERS[:] = [watch]
         params = [torch.zeros(1200 // tensors, dtype=dtype).to(device.GPU).requires_grad_() for _ in range(tensors)]
         gradients, found = [torch.ones_like(param) for param in params], []
         with AsyDAGP(optim.SGD(params, momentum=0.5, foreach=True), constraint=constraint, compress=4) as opt:
@@ -111,10 +119,10 @@ def test_a_step_waits_once_and_its_launches_do_not_go_by_the_tensors(on_device, 
                 before = device.COUNTS["MainThread"].copy()
                 opt.step()
                 found.append(device.COUNTS["MainThread"] - before)
-        return max(each["syncs"] for each in found[1:]), max(each["launches"] for each in found[1:])
+        return max(each["syncs"] for each in found[1:]), max(each["launches"] - each["coding"] for each in found[1:])
 
     for few, many in on_device(lambda rank, device: [costs(device, tensors) for tensors in (2, 200)]):
-        assert few[0] == many[0] == 1 and max(few[1], many[1]) < 150, "one launch for each tensor would be 200"
+        assert few[0] == many[0] == 1 and max(few[1], many[1]) < 100, "one launch for each tensor would be 200"
 
 
 def test_only_coded_fresh_bytes_cross_and_never_under_the_meshs_lock(on_device):
