@@ -1,9 +1,16 @@
+import contextlib
 import os
+from pathlib import Path
 
 import pytest
 
 # Ranks outnumber cores. Set before torch loads, so that the processes that tests start inherit it too.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+_STARTUP = str(Path(__file__).parent / "support/startup")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [_STARTUP, os.environ.get("PYTHONPATH")]))
+# gloo's I/O thread would preempt a sender that holds a connection's lock, and then spin on that for a whole time slice.
+with contextlib.suppress(AttributeError, OSError):
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 pytest.register_assert_rewrite("tests.support")
 
 

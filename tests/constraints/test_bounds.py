@@ -42,7 +42,7 @@ def all_limits(cp, x):
 
 
 @pytest.mark.processes
-@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("wraps", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_the_solvers_optimum_and_multipliers(wraps, tmp_path):
     def train(rank):
         x = quadratic.variable()

@@ -56,9 +56,9 @@ def load_a_file(rank, model, opt, folder):
     ("ways", "saved_as", "loaded_as"),
     [
         ((save_a_file, load_a_file), (2,), [(4,), (None,)]),
-        ((save_a_file, load_a_file), (None,), [(2,)]),
+        pytest.param((save_a_file, load_a_file), (None,), [(2,)], marks=pytest.mark.soak),
         ((save_a_file, load_a_file), (2, True), []),
-        ((save_by_dcp, load_by_dcp), (2,), [(None,), (2, True)]),
+        pytest.param((save_by_dcp, load_by_dcp), (2,), [(None,), (2, True)], marks=pytest.mark.soak),
         ((save_by_dcp, load_by_dcp), (2, True), [(4, True), (None,), (2,)]),
     ],
 )

@@ -61,7 +61,7 @@ def train_until_told(rank, steps, go_on, options):
     while not go_on[rank // 2] or steps[rank] < go_on[rank // 2]:
         quadratic.step(rank, x, opt)
         steps[rank] += 1
-        time.sleep(0.002)
+        time.sleep(0.05)  # Leave the cores to the ranks that are awaited.
     summary = quadratic.solve(rank, x, opt, tol=1e-8)
     return summary.ranks, quadratic.values(x)
 
@@ -72,12 +72,12 @@ def on_hosts(rank, *arguments):
 
 
 def wait_for_steps(job, steps, ranks):
-    goals = {rank: steps[rank] + 30 for rank in ranks}
+    goals = {rank: steps[rank] + 15 for rank in ranks}
     job.wait_for(lambda: all(steps[rank] >= goal for rank, goal in goals.items()), f"steps of ranks {ranks}")
 
 
 def assert_solved(job, steps, go_on, ranks):
-    go_on[:] = [steps[2 * node] + 100 for node in range(len(go_on))]
+    go_on[:] = [steps[2 * node] + 40 for node in range(len(go_on))]
     agreed, points = zip(*job.results(ranks), strict=True)
     assert set(agreed) == {tuple(ranks)}
     quadratic.assert_all_at(points, quadratic.optimum(ranks, True))

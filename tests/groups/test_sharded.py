@@ -38,7 +38,8 @@ def optimum(limits, ranks=range(4)):
     return w.value
 
 
-@pytest.mark.parametrize("wraps", [False, pytest.param(True, marks=pytest.mark.soak)])
+@pytest.mark.soak
+@pytest.mark.parametrize("wraps", [False, True])
 def test_sets_that_need_whole_tensors_and_bounds_reach_the_solvers_optimum(wraps):
     def train(rank):
         model, ones = shard(linear(rank)), torch.ones(2, dtype=torch.float64)

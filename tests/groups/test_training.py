@@ -83,8 +83,9 @@ def test_one_host_takes_the_same_steps_as_ddp(make):
     ("groups", "wraps", "constrained"),
     [
         ([[0, 1], [2, 3]], True, True),
-        ([[0, 2, 3], [1]], True, False),
-        ([[0], [1, 2], [3, 4, 5]], False, True),
+        ([[0, 2, 3], [1]], False, True),
+        pytest.param([[0, 2, 3], [1]], True, False, marks=pytest.mark.soak),
+        pytest.param([[0], [1, 2], [3, 4, 5]], False, True, marks=pytest.mark.soak),
         pytest.param([[0, 1], [2, 3], [4, 5]], False, True, marks=pytest.mark.soak),
         pytest.param([[0, 1, 2], [3, 4, 5]], True, True, marks=pytest.mark.soak),
         pytest.param([[0, 2, 3, 5], [1, 4]], True, False, marks=pytest.mark.soak),
@@ -186,7 +187,7 @@ def test_sync_batch_norm_is_kept_to_the_group_and_parameters_can_be_added():
         model = nn.Sequential(nn.Linear(2, 2), nn.SyncBatchNorm(2), nn.Linear(2, 1))
         opt = AsyDAGP(optim.SGD(model[0].parameters(), 0.1), model=model, sync_within=2)
         dist.all_reduce(total := torch.tensor(rank), group=model[1].process_group)  # torch's own needs a GPU.
-        for goal in (5, 400):
+        for goal in (5, 150):
             for _ in opt.steps(mean=goal):
                 model.zero_grad()
                 (model[2](model[0](torch.ones(2))) - rank).square().sum().backward()

@@ -50,9 +50,9 @@ OPTIONS = {"sync_within": "host", "lost_after": 2}
 class Rank:
     """What a script of any framework does at its hooks, and what it has seen."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, way):
         self.folder, self.number, self.is_restarted = folder, int(os.environ["RANK"]), (folder / "died").exists()
-        self.validations, self.computed, self.way = {}, 0, folder.name.partition("-")[2]
+        self.validations, self.computed, self.way = {}, 0, way
         self.accumulation = 2 if self.way == "resumed" else 1
 
     def checkpoint(self, pattern):
@@ -218,25 +218,25 @@ def fabric(rank):
     own_loop(rank, model, optimizer, loaders, it.backward, it.all_gather, lambda path: it.save(path, {"it": optimizer}))
 
 
-def rank_main(script, folder, port, number):
+def rank_main(script, way, folder, port, number):
     place = {"RANK": number, "LOCAL_RANK": number % 2, "GROUP_RANK": number // 2, "MASTER_PORT": port}
     os.environ.update({name: str(value) for name, value in place.items()})
     os.environ.update(WORLD_SIZE=str(SIZE), LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")
-    if folder.name.endswith("added"):
+    if way == "added":
         os.environ["ASYDAGP_MIN_RANKS"] = "2"
     warnings.simplefilter("ignore")
-    script(Rank(folder))
+    script(Rank(folder, way))
     atexit._run_exitfuncs()  # multiprocessing would not.
 
 
-def run(script, folder):
+def run(script, way, folder):
     def start(number):
         ranks[number] = multiprocessing.get_context("fork").Process(
-            target=rank_main, args=(script, folder, port, number)
+            target=rank_main, args=(script, way, folder, port, number)
         )
         ranks[number].start()
 
-    ranks, port, way = {}, free_port(), folder.name.partition("-")[2]
+    ranks, port = {}, free_port()
     folder.mkdir()
     with command(["asydagp-run", "--store=only", f"--master-port={port}"], folder / "store"):
         for number in range(2 if way == "added" else SIZE):
@@ -251,13 +251,13 @@ def run(script, folder):
         for process in ranks.values():
             process.join()
             assert process.exitcode == 0
-    check([json.loads((folder / f"result-{number}").read_text()) for number in range(SIZE)], folder)
+    check([json.loads((folder / f"result-{number}").read_text()) for number in range(SIZE)], way, folder)
 
 
-def check(results, folder):
+def check(results, way, folder):
     shared, last = results[0]["shared"], str(EPOCHS - 1)
-    survivor = results[0 if folder.name.endswith(("added", "orphaned")) else 2]["validations"]
-    if folder.name.endswith("late"):
+    survivor = results[0 if way in ("added", "orphaned") else 2]["validations"]
+    if way == "late":
         assert all(each["shared"]["weight"] == shared["weight"] for each in results) and not results[0]["computed"]
         results = results[2:]
     else:
@@ -266,11 +266,14 @@ def check(results, folder):
     assert list(survivor) == list(map(str, range(EPOCHS))) and survivor[last] < 0.1 * survivor["0"], survivor
     assert all(each["validations"][last] == survivor[last] and each["computed"] for each in results), results
     saved = [path for path in (folder / "saved").iterdir() if ".rank" not in path.name and path.name != "runs"]
-    assert len(saved) == EPOCHS or (folder.name == "lightning-orphaned" and len(saved) > EPOCHS), saved
+    repeated = [path for path in saved if path.name.endswith("-v1.ckpt")]  # Orphans count from zero again.
+    assert len(saved) - len(repeated) == EPOCHS, saved
+    assert len(repeated) == IS_AWAITED_IN * (way == "orphaned" and saved[0].suffix == ".ckpt"), saved
     assert all(path.is_file() or (path / "model.safetensors").exists() for path in saved)
 
 
 if __name__ == "__main__":
     for name in sys.argv[2:]:
-        run(globals()[name.partition("-")[0]], Path(sys.argv[1]) / name)
+        framework, _, way = name.partition("-")
+        run(globals()[framework], way, Path(sys.argv[1]) / name)
         print(f"{name} has outlived its crash", flush=True)

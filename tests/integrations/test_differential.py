@@ -13,10 +13,9 @@ JOB = ["-m", "tests.integrations.differential_job"]
 @pytest.mark.parametrize(
     ("framework", "seeds", "shapes"),
     [
-        ("Accelerate", (0, 1), range(0, 15, 2)),
-        ("Fabric", (8, 9), range(1, 15, 2)),
-        pytest.param("Accelerate", (1, 8), range(1, 15, 2), marks=pytest.mark.soak),
-        pytest.param("Fabric", (9, 12), range(0, 15, 2), marks=pytest.mark.soak),
+        ("Accelerate", (0, 0), (0, 1, 3, 4, 7, 8, 9, 10, 12, 14)),
+        pytest.param("Accelerate", (0, 8), (2, 5, 6, 11, 13), marks=pytest.mark.soak),
+        pytest.param("Fabric", (8, 12), range(15), marks=pytest.mark.soak),
     ],
 )
 def test_a_script_does_what_it_does_under_ddp(framework, seeds, shapes, tmp_path):
@@ -26,7 +25,7 @@ def test_a_script_does_what_it_does_under_ddp(framework, seeds, shapes, tmp_path
     assert output_of(launch, tmp_path / "log", deadline=400).count(" is done") == 3
 
 
-@pytest.mark.parametrize("shapes", [(1, 4), pytest.param((0, 3, 7, 14), marks=pytest.mark.soak)])
+@pytest.mark.parametrize("shapes", [(4,), pytest.param((0, 1, 3, 7, 14), marks=pytest.mark.soak)])
 def test_and_so_it_does_in_groups_with_collectives_among_the_live_ranks(shapes, tmp_path):
     launch = ["asydagp-run", "--nproc-per-node=4", "--max-restarts=0", *JOB, "Fabric", 0, 0, *shapes]
     assert output_of(launch, tmp_path / "log", deadline=400, SYNC_WITHIN=2).count(" is done") == 4

@@ -23,10 +23,9 @@ def test_framework(job, cases, tmp_path):
 @pytest.mark.parametrize(
     "cases",
     [
-        ["lightning", "trainer-resumed", "accelerate"],
-        pytest.param(
-            ["fabric", "lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak
-        ),
+        ["lightning", "trainer-resumed"],
+        pytest.param(["accelerate", "fabric"], marks=pytest.mark.soak),
+        pytest.param(["lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak),
         pytest.param(
             [f"{name}-{way}" for name in ("lightning", "trainer") for way in ("added", "orphaned")],
             marks=pytest.mark.soak,

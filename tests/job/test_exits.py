@@ -16,6 +16,11 @@ pytestmark = pytest.mark.processes
 SCRIPT = ["-m", "tests.job.ways_out"]
 
 
+@pytest.fixture(autouse=True)
+def _collect_garbage_as_usual(monkeypatch):
+    monkeypatch.delenv("PYTHONPATH")  # It leads to the tests' sitecustomize.
+
+
 def wait_for_training(logs, count):
     deadline = time.monotonic() + 60
     while sum(log.read_text().count("training") for log in logs) < count:
@@ -45,8 +50,8 @@ def run_ranks(way, tmp_path):
         ("destroy", [0, 0], "lost ()"),
         ("drop", [0, 0], "training"),
         ("exception", [0, 1], "lost rank 1 (it failed)"),
-        ("exception in with", [0, 1], "lost (1,)"),
-        ("exit", [0, 7], "rank 1 exited without finish()"),
+        pytest.param("exception in with", [0, 1], "lost (1,)", marks=pytest.mark.soak),
+        pytest.param("exit", [0, 7], "rank 1 exited without finish()", marks=pytest.mark.soak),
         ("interrupt", [-signal.SIGINT] * 2, "KeyboardInterrupt"),
     ],
 )

@@ -20,7 +20,7 @@ def train(opt, params, rank, steps):
 
 
 @pytest.mark.processes
-@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("wraps", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_new_and_unfrozen_parameters_reach_the_optimum(wraps):
     def grow(rank):
         model = nn.ParameterList([nn.Parameter(torch.full((2,), 5.0 + rank), place == 0) for place in range(2)])

@@ -18,7 +18,7 @@ x, opt = quadratic.make(rank)
 (folder / f"started-{world}-{rank}-{os.getpid()}").touch()
 for number in range(10**9):
     quadratic.step(rank, x, opt)
-    time.sleep(0.002)
+    time.sleep(0.002 if number < 50 else 0.05)  # Leave the cores to the ranks that are awaited.
     if number == 50 and rank == world - 1 and len(list(folder.glob("failed-*"))) < failures:
         time.sleep(0.5)  # The others are in finish() by now.
         (folder / f"failed-{os.getpid()}").touch()

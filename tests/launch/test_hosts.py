@@ -36,7 +36,7 @@ def wait_for(condition, logs, seconds=100):
 def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path):
     logs = [tmp_path / f"host{index}.log" for index in range(3)]
     # The padding keeps host 2 from converging, and ending, in the moment that it is alone.
-    flags = ["--logdir", tmp_path, "--lost-after", 2, "--save-every", 0.1, "--straggler", "2:6"]
+    flags = ["--logdir", tmp_path, "--lost-after", 2, "--save-every", 0.1, "--straggler", "2:20"]
     with contextlib.ExitStack() as stack:
         launchers = [
             stack.enter_context(
@@ -71,7 +71,7 @@ def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_pat
             hosts.allow_only(index, "29500", "50000-50199")
             narrow = "echo 50000 50199 > /proc/sys/net/ipv4/ip_local_port_range"
             subprocess.run([*hosts.on(index), "sh", "-c", narrow], check=True)
-            job = [f"--node-rank={index}", LOGISTIC, "--logdir", tmp_path, "--sync-within=host"]
+            job = [f"--node-rank={index}", LOGISTIC, "--logdir", tmp_path, "--sync-within=host", "--tol=1e-6"]
             launchers.append(stack.enter_context(command([*hosts.on(index), *launch, *job], log)))
         knock = [*hosts.on(0), "bash", "-c", f"echo > /dev/tcp/{hosts.address(1)}/40000"]
         assert b"Permission denied" in subprocess.run(knock, capture_output=True, timeout=20).stderr
@@ -79,6 +79,7 @@ def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_pat
     assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8
 
 
+@pytest.mark.soak
 def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_path):
     log = tmp_path / "log"
     flags = ["--logdir", tmp_path, "--resume", "--save-every", 0.1]

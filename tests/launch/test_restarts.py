@@ -25,9 +25,10 @@ def starts(folder, pattern="*"):
 
 
 @pytest.mark.processes
-def test_torchrun_restarts_the_job_and_no_survivor_saves_a_part_of_it(tmp_path):
-    output_of([*torchrun(2), "--max-restarts=2", *JOB, tmp_path, 2, "--two"], tmp_path / "log")
-    assert starts(tmp_path) == 6 and results(tmp_path)[:, 0].tolist() == [2, 2]
+@pytest.mark.parametrize("failures", [1, pytest.param(2, marks=pytest.mark.soak)])
+def test_torchrun_restarts_the_job_and_no_survivor_saves_a_part_of_it(failures, tmp_path):
+    output_of([*torchrun(2), "--max-restarts=2", *JOB, tmp_path, failures, "--two"], tmp_path / "log")
+    assert starts(tmp_path) == 2 * (1 + failures) and results(tmp_path)[:, 0].tolist() == [2, 2]
 
 
 @pytest.mark.processes
@@ -56,6 +57,7 @@ def test_asydagp_run_restarts_only_the_rank_that_failed_and_the_others_wait_for_
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_asydagp_run_restarts_a_sharded_group_together_while_the_other_trains_on(tmp_path):
     output = output_of(
         ["asydagp-run", "--nproc-per-node=4", "-m", "tests.launch.sharded_job", tmp_path], tmp_path / "log"

@@ -60,9 +60,9 @@ def test_the_model_goes_as_far_as_under_ddp(either_tracker, kind, size, timing):
 @pytest.mark.parametrize(
     "duration",
     [
-        pytest.param(lambda rank, draw: 1, id="even"),
+        pytest.param(lambda rank, draw: 1, id="even", marks=pytest.mark.soak),
         pytest.param(lambda rank, draw: 3 if rank else 1, id="straggler"),
-        pytest.param(lambda rank, draw: draw.exponential(), id="erratic"),
+        pytest.param(lambda rank, draw: draw.exponential(), id="erratic", marks=pytest.mark.soak),
         pytest.param(lambda rank, draw: 20 if draw.random() < 0.02 else 1, id="pauses"),
     ],
 )

@@ -83,6 +83,7 @@ def test_a_world_of_one_is_projected_gradient_descent():
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_log_cosh_with_half_spaces_on_an_unbalanced_graph():
     from scipy.optimize import LinearConstraint, minimize
 

@@ -45,7 +45,12 @@ def test_the_constrained_optimum_is_reached_without_bias(make_inner):
 @pytest.mark.parametrize(
     ("make_inner", "sign"),
     [
-        pytest.param(lambda params: optim.SGD(params, lr=0.1, momentum=0.5, weight_decay=0.5), 1, id="sgd"),
+        pytest.param(
+            lambda params: optim.SGD(params, lr=0.1, momentum=0.5, weight_decay=0.5),
+            1,
+            id="sgd",
+            marks=pytest.mark.soak,
+        ),
         pytest.param(lambda params: optim.SGD(params, lr=0.1, weight_decay=0.5, maximize=True), -1, id="maximize"),
         pytest.param(lambda params: optim.Adam(params, lr=0.03, weight_decay=0.5), 1, id="adam"),
     ],
@@ -94,6 +99,7 @@ def test_alone_it_takes_the_wrapped_optimizers_own_steps_and_leaves_grad(kind, o
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_every_form_reaches_the_optimum_on_two_ranks():
     def train(rank):
         kinds = [

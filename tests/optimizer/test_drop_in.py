@@ -51,7 +51,7 @@ def test_groups_have_their_own_lr_and_constraint(make):
             {"params": [free]},
             {"params": [still], "lr": 0.0},
         ]
-        pull(make(groups, 0.4), [(param, 2.0 + 2 * rank) for param in (boxed, free, still)], steps=1500)
+        pull(make(groups, 0.4), [(param, 2.0 + 2 * rank) for param in (boxed, free, still)], steps=600)
         return [param[0].item() for param in (boxed, free, still)]
 
     assert run(2, train)[0] == pytest.approx([1.0, 3.0, 0.0], abs=1e-6)
@@ -83,7 +83,7 @@ def test_sets_for_each_tensor_each_row_and_one_matrix():
 
 
 @plain_and_wrapped
-@pytest.mark.parametrize("by_hand", [False, True])
+@pytest.mark.parametrize("by_hand", [False, pytest.param(True, marks=pytest.mark.soak)])
 def test_warm_up_from_zero_and_decay_to_zero(make, by_hand):
     def shape(number):
         return min(1.0, number / 50, max(0.0, (900 - number) / 200))

@@ -17,9 +17,9 @@ from torch_asydagp.transport.links.faults import FaultyPath
     "options",
     [
         {"faults": Faults(drop=0.75)},
-        {"faults": Faults(delay=0.005)},
-        {"faults": Faults(drop=0.5, delay=0.003), "compress": True},
-        {"faults": Faults(drop=0.5, delay=0.003), "messages": "mean"},
+        pytest.param({"faults": Faults(delay=0.005)}, marks=pytest.mark.soak),
+        pytest.param({"faults": Faults(drop=0.5, delay=0.003), "compress": True}, marks=pytest.mark.soak),
+        pytest.param({"faults": Faults(drop=0.5, delay=0.003), "messages": "mean"}, marks=pytest.mark.soak),
         {"faults": Faults(drop=0.3), "compress": 4, "send_every": 3},
         {"faults": Faults(drop=0.3, delay=0.003), "compress": 2, "messages": "mean"},
     ],

@@ -65,7 +65,7 @@ GRAPHS = {"ring": Topology.ring, "exponential": Topology.exponential, "star": To
 @pytest.mark.parametrize(
     ("graph", "victim", "blow"),
     [
-        ("ring", 0, signal.SIGKILL),
+        pytest.param("ring", 0, signal.SIGKILL, marks=pytest.mark.soak),
         ("exponential", 2, signal.SIGSTOP),
         ("star", 0, signal.SIGKILL),
     ],
@@ -89,8 +89,8 @@ def test_survivors_reach_their_own_optimum_and_exit_cleanly(graph, victim, blow)
     ("graph", "victim", "blow"),
     [
         ("ring", 3, signal.SIGKILL),
-        ("exponential", 0, signal.SIGKILL),
-        ("ring", 0, signal.SIGSTOP),
+        pytest.param("exponential", 0, signal.SIGKILL, marks=pytest.mark.soak),
+        pytest.param("ring", 0, signal.SIGSTOP, marks=pytest.mark.soak),
         ("star", 0, signal.SIGSTOP),
     ],
 )
@@ -161,7 +161,7 @@ def test_a_restart_by_a_launcher_loses_nobody_and_an_old_checkpoint_does_not_set
     assert not any(job.warnings.values())
 
 
-@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("wraps", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_a_thawed_rank_takes_its_neighbours_parameters_and_jolts_nobody(wraps):
     def train(rank, board):
         x = quadratic.variable()

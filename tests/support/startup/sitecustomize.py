@@ -1,0 +1,29 @@
+"""Python runs this first in each interpreter that the tests start.
+
+Half of the time that it takes to import torch and exit goes into garbage collections, which pass again and again over
+what the imports have made. So that is set aside, until somebody asks for a collection or searches the heap.
+"""
+
+import gc
+import sys
+
+
+def _set_aside_while_importing(phase, _, frame_of=sys._getframe, freeze=gc.freeze):
+    """The defaults outlive this module's names."""
+    frame = frame_of() if phase == "start" else None
+    while frame and not frame.f_code.co_filename.startswith("<frozen importlib"):
+        frame = frame.f_back
+    if frame:
+        freeze()
+
+
+def _on_the_whole_heap(function):
+    def call(*args, **options):
+        gc.unfreeze()
+        return function(*args, **options)
+
+    return call
+
+
+gc.callbacks.append(_set_aside_while_importing)
+gc.collect, gc.get_objects, gc.get_referrers = map(_on_the_whole_heap, (gc.collect, gc.get_objects, gc.get_referrers))
