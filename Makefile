@@ -33,7 +33,7 @@ bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
 bench-quick: .venv/bench.installed
-	$(BIN)/python -m benchmarks.run --quick
+	$(BIN)/python -m benchmarks.run --quick $(ARGS)
 
 paper: .venv/examples.installed
 	$(BIN)/python -m examples.paper.run

@@ -1,35 +1,25 @@
-"""The network's held-out accuracy after the same number of samples, by method."""
+"""The MNIST network's held-out accuracy after the same number of samples, on shards sorted by label."""
 
 import argparse
-import statistics
-from typing import Any
+from collections.abc import Sequence
 
-from benchmarks import ranks
-from benchmarks.contenders import CONTENDERS
-from benchmarks.workloads import Network
+from benchmarks.harness.runs import outcomes
+from benchmarks.harness.trial import Trial, mean
 from examples.mnist import network
+from examples.reports import Table, show
 
 
-def train(rank: int, name: str, seed: int, options: dict[str, Any], steps: int, lr: float) -> tuple[float, float]:
-    work = Network(rank, 4, seed)
-    contender = CONTENDERS[name](work.model, work.optimizer(lr), **options)
-    for _ in range(steps):  # Not steps(), in which fast ranks would see more samples.
-        contender.train(work.loss)
-    before = work.snapshot()
-    contender.finish()
-    return 1 - work.error(before), 1 - work.error(work.snapshot())
-
-
-def main(seeds: int = 3) -> None:
-    rows = []
-    for name in ("DDP", "AsyDAGP", "gossip"):
-        runs = [ranks.run(4, train, name, seed, {}, network.STEPS, network.LR) for seed in range(seeds)]
-        final, worst = [run[0][1] for run in runs], [min(before for before, _ in run) for run in runs]
-        rows.append([name, *(f"{statistics.mean(x):.3f} ({', '.join(f'{v:.3f}' for v in x)})" for x in (final, worst))])
-    print(ranks.table(["method", "final model: mean (each seed)", "worst rank before the final averaging"], rows))
+def compare(seeds: Sequence[int]) -> Table:
+    methods = "DDP", "AsyDAGP", "gossip", "alone"
+    trials = [Trial("convolutional", method, lr=network.LR, steps=network.STEPS, split="sorted") for method in methods]
+    rows = [
+        [method, f"{mean(own).accuracy:.3f}", ", ".join(f"{each.accuracy:.3f}" for each in own)]
+        for method, own in zip(methods, outcomes(trials, seeds), strict=True)
+    ]
+    return Table("accuracy", [["Method", "Accuracy", "Each seed"], *rows])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    main(parser.parse_args().seeds)
+    show([compare(range(parser.parse_args().seeds))])

@@ -1,4 +1,4 @@
-"""The training methods under comparison, behind one interface."""
+"""The methods that race to the flagship's solution, behind one interface."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -25,12 +25,6 @@ class Contender:
         loss(self.module).backward()
         self.optimizer.step()
 
-    def finish(self) -> None:
-        """Leave the ranks' mean on every rank."""
-        for param in self.module.parameters():
-            dist.all_reduce(param.data)
-            param.data /= dist.get_world_size()
-
 
 class Ours(Contender):
     def __init__(
@@ -46,9 +40,6 @@ class Ours(Contender):
             super().__init__(model, AsyDAGP(model.parameters(), inner.defaults["lr"], **options))
         else:
             super().__init__(model, AsyDAGP(inner, **options))
-
-    def finish(self) -> None:
-        self.optimizer.finish()
 
 
 class DDP(Contender):
@@ -98,22 +89,4 @@ class DecentDP(Contender):
         loss(self.module).backward()
 
 
-class Gossip(Contender):
-    """Plain gossip: a local step, then the mean with the previous rank on a ring."""
-
-    def __init__(self, model: nn.Module, make_optimizer: MakeOptimizer) -> None:
-        for param in model.parameters():
-            dist.broadcast(param.data, 0)
-        super().__init__(model, make_optimizer(model.parameters()))
-
-    def train(self, loss: Callable[[nn.Module], Tensor]) -> None:
-        super().train(loss)
-        rank, size = dist.get_rank(), dist.get_world_size()
-        own = nn.utils.parameters_to_vector(self.module.parameters()).detach()
-        sending, heard = dist.isend(own, (rank + 1) % size), torch.empty_like(own)
-        dist.recv(heard, (rank - 1) % size)
-        sending.wait()
-        nn.utils.vector_to_parameters((own + heard) / 2, self.module.parameters())
-
-
-CONTENDERS = {"AsyDAGP": Ours, "DDP": DDP, "post-local SGD": PostLocalSGD, "decent-dp": DecentDP, "gossip": Gossip}
+CONTENDERS = {"AsyDAGP": Ours, "DDP": DDP, "post-local SGD": PostLocalSGD, "decent-dp": DecentDP}

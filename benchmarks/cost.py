@@ -12,13 +12,12 @@ import psutil
 import torch
 import torch.distributed as dist
 
-from benchmarks import ranks
+from benchmarks.harness import ranks
 from benchmarks.workloads import Flagship
+from examples.reports import Report, Table, rounded, show
 from torch_asydagp import AsyDAGP
 
 TENSORS, WARM_UP = 100, 3
-
-
 OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": functools.partial(torch.optim.AdamW, fused=True)}
 
 
@@ -98,36 +97,48 @@ def time_logging(rank: int, steps: int) -> float:
     return spent / (total - spent)
 
 
-def main(args: argparse.Namespace) -> None:
-    header = [
-        "values",
-        "ranks",
-        "optimizer",
-        "between steps",
-        "DDP: CPU ms",
-        "AsyDAGP: CPU over DDP's",
-        "step() over DDP's",
+def measure(args: argparse.Namespace) -> Report:
+    rows = [
+        [
+            "Values",
+            "Ranks",
+            "Optimizer",
+            "Pause, ms",
+            "CPU time",
+            "Time in `step()`",
+            "Bytes",
+            "Updates a step",
+            "Memory",
+        ]
     ]
-    print(ranks.table([*header, "updates a step", "bytes over DDP's", "memory"], []))
     for millions, size, optimizer, pause in itertools.product(args.millions, args.ranks, args.optimizers, args.pauses):
         work = optimizer, millions * 10**6, max(8, min(100, 200 // millions)), pause * millions * size / 2000
-        runs = [[ranks.run(size, time_steps, name, *work) for name in ("AsyDAGP", "DDP")] for _ in range(args.repeats)]
+        pairs = [[ranks.run(size, time_steps, name, *work) for name in ("AsyDAGP", "DDP")] for _ in range(args.repeats)]
         ours, theirs = (
             {key: statistics.median(statistics.mean(rank[key] for rank in run) for run in each) for key in each[0][0]}
-            for each in zip(*runs, strict=True)
+            for each in zip(*pairs, strict=True)
         )
-        figures = ours["cpu"] / theirs["cpu"], ours["wall"] / theirs["wall"], ours["updates"], ours["bytes"]
-        cells = f"{1000 * work[3]:g} ms", f"{theirs['cpu']:.3g}", *(f"{each:.2f}" for each in figures)
-        print(ranks.row([f"{millions} M", size, optimizer, *cells, f"{ours['memory']:.1f}"]), flush=True)
-    shares = [100 * statistics.mean(ranks.run(4, time_logging, 1000)) for _ in range(args.repeats)]
-    print(f"\nTensorBoard at its default rate, on the flagship: {ranks.spread(shares, '.1f')}% more CPU time")
+        figures = (
+            ours["cpu"] / theirs["cpu"],
+            ours["wall"] / theirs["wall"],
+            ours["bytes"],
+            ours["updates"],
+            ours["memory"],
+        )
+        rows.append(
+            [f"{millions} M", size, optimizer, rounded(1000 * work[3]), *(rounded(each, 2) for each in figures)]
+        )
+    yield Table("cost", rows)
+    share = statistics.median(statistics.mean(ranks.run(4, time_logging, 1000)) for _ in range(args.repeats))
+    yield Table("logging", [["On the flagship", "More CPU time"], ["TensorBoard at its default rate", f"{share:.1%}"]])
 
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--millions", type=int, nargs="+", default=[1, 10, 100], help="model sizes")
+parser.add_argument("--repeats", type=int, default=5)
+parser.add_argument("--ranks", type=int, nargs="+", default=[2])
+parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
+parser.add_argument("--pauses", type=float, nargs="+", default=[10, 0], help="ms for a million values on 2 ranks")
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--millions", type=int, nargs="+", default=[1, 10, 100], help="model sizes")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--ranks", type=int, nargs="+", default=[2])
-    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
-    parser.add_argument("--pauses", type=float, nargs="+", default=[10, 0], help="ms for a million values on 2 ranks")
-    main(parser.parse_args())
+    show(measure(parser.parse_args()))

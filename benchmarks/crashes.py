@@ -7,7 +7,6 @@ import argparse
 import contextlib
 import json
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -19,9 +18,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from benchmarks import ranks
-from benchmarks.hosts import Hosts
+from benchmarks.harness.hosts import Hosts, skipped_without_hosts
 from examples.language import texts, transformer
+from examples.reports import Report, Table, show
 
 HOSTS, RANKS_A_HOST, LR, SAVES = 2, 2, 0.02, 10
 STEPS_BETWEEN_KILLS, DEADLINE = 12, 1800
@@ -115,7 +114,7 @@ def train(args: argparse.Namespace) -> None:
 
 
 def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: Path) -> list[Any]:
-    """Kill the hosts in turn, over the first three quarters of the run. Return the loss, the saves and the seconds."""
+    """Kill the hosts in turn, over the first three quarters of the run. Return the loss and the saves."""
 
     def start(index: int) -> psutil.Popen:
         where = [f"--nnodes={HOSTS}", f"--node-rank={index}", f"--master-addr={hosts.address(0)}"]
@@ -147,7 +146,7 @@ def run(args: argparse.Namespace, hosts: Hosts, name: str, kills: int, folder: P
         finally:
             for launcher in launchers:
                 _kill(launcher)
-    return [json.loads((folder / "loss").read_text()), count_saves(), time.monotonic() - started]
+    return [json.loads((folder / "loss").read_text()), count_saves()]
 
 
 def _kill(launcher: psutil.Popen) -> None:
@@ -157,32 +156,27 @@ def _kill(launcher: psutil.Popen) -> None:
     launcher.wait()
 
 
-def main(args: argparse.Namespace) -> None:
-    print(ranks.table(["framework", "kills", "loss", "over the undisturbed", "checkpoints", "seconds"], []))
-    with Hosts(HOSTS) as hosts:
-        for index in range(HOSTS):
-            hosts.limit(index, args.megabits)
+def measure(args: argparse.Namespace) -> Report:
+    rows = [["Framework", "Kills", "Loss over the undisturbed run's", f"Checkpoints, of {SAVES}"]]
+    with Hosts(HOSTS, megabits=args.megabits) as hosts:
         for name in args.frameworks:
-            losses = {}
-            for kills in (args.kills, 0):
-                with tempfile.TemporaryDirectory() as folder:
-                    losses[kills] = run(args, hosts, name, kills, Path(folder))
-            for kills, (loss, saves, seconds) in sorted(losses.items()):
-                over = f"{100 * (loss / losses[0][0] - 1):+.1f}%"
-                print(ranks.row([name, kills, f"{loss:.3f}", over, saves, f"{seconds:.0f}"]), flush=True)
+            with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+                loss, saves = run(args, hosts, name, args.kills, Path(one))
+                undisturbed, _ = run(args, hosts, name, 0, Path(other))
+            rows.append([name.title(), args.kills, f"{loss / undisturbed - 1:+.1%}", saves])
+    yield Table("crashes", rows)
 
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
+parser.add_argument("--kills", type=int, default=5)
+parser.add_argument("--steps", type=int, default=600)
+parser.add_argument("--pad", type=float, default=0.15, help="seconds of sleep in a step, as if on an accelerator")
+parser.add_argument("--megabits", type=float, default=100, help="what a host may send a second")
+parser.add_argument("--seed", type=int, default=0)
+parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
-    parser.add_argument("--kills", type=int, default=5)
-    parser.add_argument("--steps", type=int, default=600)
-    parser.add_argument("--pad", type=float, default=0.15, help="seconds of sleep in a step, as if on an accelerator")
-    parser.add_argument("--megabits", type=float, default=100, help="what a host may send a second")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
-    flags = parser.parse_args()
-    try:
-        train(flags) if flags.folder else main(flags)
-    except (PermissionError, subprocess.CalledProcessError) as error:
-        print(f"Skipped: test hosts need Linux, root, iproute2 and tbf: {getattr(error, 'stderr', error)}")
+    arguments = parser.parse_args()
+    with skipped_without_hosts():
+        train(arguments) if arguments.folder else show(measure(arguments))

@@ -2,31 +2,33 @@
 
 import argparse
 import functools
+import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from benchmarks import ranks
+from benchmarks.harness.real import computing_time
+from benchmarks.harness.trial import Outcome, Trial, excess, mean
 from examples.language import texts, transformer
+from examples.reports import Report, Table, show
 
 WORLD, SLOWNESS, LR = 4, 5, 0.02
 
 
 class Padded(nn.Module):
-    """The language model and its loss. A sleep pads each step's computation to `seconds`."""
+    """The language model and its loss. Each step first sleeps for `pause` seconds."""
 
-    def __init__(self, seconds: float) -> None:
+    def __init__(self, pause: float) -> None:
         super().__init__()
-        self.model, self.started = transformer.Transformer(), 0.0
-        self._pause = seconds - _computing_time(transformer.Transformer())
+        self.model, self.started, self._pause = transformer.Transformer(), 0.0, pause
 
     def forward(self, rows: Tensor) -> dict[str, Tensor]:
         self.started = self.started or time.monotonic()
@@ -96,26 +98,41 @@ FRAMEWORKS = {each.__name__: each for each in (lightning, fabric, accelerate, tr
 FRAMEWORKS["accelerate-counted"] = functools.partial(accelerate, counts=True)
 
 
-def main(args: argparse.Namespace) -> None:
-    rank, table = int(os.environ["RANK"]), []
+def train_all(args: argparse.Namespace) -> None:
+    """This is one of torchrun's ranks."""
+    rank = int(os.environ["RANK"])
     rows, held_out = texts.cut(texts.standard_library(WORLD), transformer.CONTEXT)
+    pause = args.pad * (SLOWNESS if rank == WORLD - 1 else 1) - computing_time(Trial())
 
-    def measure(name: str, ours: bool, seed: int) -> tuple[float, float]:
+    def train(name: str, ours: bool, seed: int) -> Outcome:
         torch.manual_seed(seed)
-        chosen = rows[torch.randperm(len(rows))[: WORLD * transformer.BATCH_SIZE * args.steps]]
-        model = Padded(args.pad * (SLOWNESS if rank == WORLD - 1 else 1))
+        chosen, model = rows[torch.randperm(len(rows))[: WORLD * transformer.BATCH_SIZE * args.steps]], Padded(pause)
         with tempfile.TemporaryDirectory() as folder:
             FRAMEWORKS[name](ours, model, chosen, args.steps, folder)
-        return time.monotonic() - model.started, transformer.held_out_loss(model.model, held_out)
+        return Outcome(seconds=time.monotonic() - model.started, loss=transformer.held_out_loss(model.model, held_out))
 
+    table = [["Framework", "Its DDP, seconds", "Times sooner", "Loss over DDP's"]]
     for name in args.frameworks:
-        runs = [(*measure(name, False, seed), *measure(name, True, seed)) for seed in args.seeds]
-        theirs, their_loss, ours, our_loss = map(statistics.mean, zip(*runs, strict=True))
-        table.append(
-            [name, f"{theirs:.1f}", f"{their_loss:.3f}", f"{ours:.1f}", f"{our_loss:.3f}", f"{theirs / ours:.2f}"]
-        )
+        theirs, ours = zip(*((train(name, False, seed), train(name, True, seed)) for seed in args.seeds), strict=True)
+        seconds = mean(theirs).seconds
+        table.append([name.title(), f"{seconds:.0f}", f"{seconds / mean(ours).seconds:.2f}", excess(ours, theirs)])
     if rank == 0:
-        print(ranks.table(["framework", "DDP: seconds", "loss", "AsyDAGP: seconds", "loss", "times sooner"], table))
+        args.table.write_text(json.dumps(table))
+
+
+def measure(args: argparse.Namespace) -> Report:
+    launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={WORLD}"]
+    flags = [
+        "--frameworks",
+        *args.frameworks,
+        "--seeds",
+        *map(str, args.seeds),
+        f"--steps={args.steps}",
+        f"--pad={args.pad}",
+    ]
+    with tempfile.NamedTemporaryFile() as table:
+        subprocess.run([sys.executable, *launch, "--", __file__, *flags, f"--table={table.name}"], check=True)
+        yield Table("frameworks", json.load(table))
 
 
 def _loader(rows: Tensor) -> DataLoader:
@@ -137,25 +154,13 @@ def _own_loop(
             break
 
 
-def _computing_time(model: nn.Module) -> float:
-    adamw, lengths = torch.optim.AdamW(model.parameters()), []
-    for _ in range(10):
-        started = time.process_time()
-        transformer.loss(model, torch.zeros(transformer.BATCH_SIZE, transformer.CONTEXT + 1)).backward()
-        adamw.step()
-        lengths.append(time.process_time() - started)
-    return statistics.median(lengths)
-
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
+parser.add_argument("--steps", type=int, default=120)
+parser.add_argument("--pad", type=float, default=0.07, help="the seconds that a quick rank's step takes")
+parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+parser.add_argument("--table", type=Path, default=Path("/dev/stdout"), help=argparse.SUPPRESS)
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
-    parser.add_argument("--steps", type=int, default=120)
-    parser.add_argument("--pad", type=float, default=0.07, help="the seconds that a quick rank's step takes")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     arguments = parser.parse_args()
-    if "RANK" in os.environ:
-        main(arguments)
-    else:
-        launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={WORLD}"]
-        sys.exit(subprocess.call([sys.executable, *launch, "--", __file__, *sys.argv[1:]]))
+    train_all(arguments) if "RANK" in os.environ else show(measure(arguments))

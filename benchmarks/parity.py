@@ -1,116 +1,71 @@
-"""AsyDAGP beside DDP and a rank alone: one script, one lr, and defaults otherwise."""
+"""AsyDAGP beside torch's own DDP on real ranks: one script, one lr, and defaults otherwise."""
 
 import argparse
-import dataclasses
 import itertools
-import math
-import statistics
-from collections.abc import Iterator, Sequence
 
-from benchmarks import ranks
-from benchmarks.trials import OPTIMIZERS, Outcome, Trial, run_trials
-from examples.mnist import network
+from benchmarks import accuracy
+from benchmarks.harness import tuning
+from benchmarks.harness.runs import outcomes
+from benchmarks.harness.trial import Trial, excess, mean
+from examples.reports import Report, Table, show
 
-TUNING_SEED = 100
-FIRST_LRS = {"AdamW": 0.02, "SGD": 0.8}
+FIRST_LRS = {"AdamW": 0.02, "SGD": 0.7}
 PAD = 0.04
-RACES = {"one rank 5 times slower": {"slowness": 5.0}, "one step in ten 10 times longer": {"stalls": 0.1}}
-LESS_WORK, MORE_WORK = (1.0, 0.9, 0.8), (1.0, 1.1, 1.25, 1.5, 2.0)
-Rows = Iterator[list[object]]
+RACES = {
+    "equal speeds": {},
+    "one rank 5 times slower": {"slowness": 5.0},
+    "one step in ten 10 times longer": {"stalls": 0.1},
+}
 
 
-def run(world: int, trial: Trial, seeds: Sequence[int], **changes: object) -> list[Outcome]:
-    trials = [dataclasses.replace(trial, seed=seed, **changes) for seed in seeds]
-    return ranks.run(world, run_trials, trials)[0]
+def best_ddp(args: argparse.Namespace, **fields: object) -> Trial:
+    trial = Trial(method="DDP", steps=args.steps, clip=args.clip, **fields)
+    trial = trial.but(lr=args.lr or FIRST_LRS[trial.optimizer])
+    return trial if args.lr else tuning.tuned_trial(args, trial)
 
 
-def mean(outcomes: Sequence[Outcome]) -> Outcome:
-    return Outcome(*map(statistics.mean, zip(*outcomes, strict=True)))
-
-
-def best_lr(world: int, trial: Trial) -> float:
-    """Climb DDP's held-out loss in factors of two, on a seed that is not reported."""
-    losses: dict[float, float] = {}
-    best = FIRST_LRS[trial.optimizer]
-    while untried := [lr for lr in (best, best / 2, best * 2) if lr not in losses]:
-        for lr in untried:
-            losses[lr] = run(world, trial, [TUNING_SEED], method="DDP", split="mixed", lr=lr)[0].score
-        best = min(sorted(losses), key=losses.__getitem__)
-    return best
-
-
-def excess(ours: Outcome, theirs: Outcome) -> str:
-    return f"{100 * (ours.score / theirs.score - 1):+.1f}%" if max(ours.score, theirs.score) < math.inf else ""
-
-
-def loss(outcomes: Sequence[Outcome]) -> str:
-    diverged = sum(outcome.score == math.inf for outcome in outcomes)
-    return f"{diverged} diverged" if diverged else f"{mean(outcomes).score:.3f}"
-
-
-def quality(args: argparse.Namespace) -> Rows:
-    yield ["ranks", "optimizer", "lr", "shards", "alone", "DDP", "AsyDAGP", "over DDP", "gradients", "time"]
-    for world, optimizer in itertools.product(args.ranks, args.optimizers):
-        trial = Trial(optimizer=optimizer, steps=args.steps, clip=args.clip)
-        best = args.lr or best_lr(world, trial)
-        for lr, split in itertools.product((best / 5, best, 2 * best), args.splits):
-            theirs, ours = (
-                run(world, trial, args.seeds, method=name, lr=lr, split=split) for name in ("DDP", "AsyDAGP")
+def quality(args: argparse.Namespace) -> Table:
+    rows = [["Ranks", "Optimizer", "Shards", "lr", "One rank alone", "DDP", "Ours, over DDP's", "Time over DDP's"]]
+    for size, optimizer, split in itertools.product(args.ranks, args.optimizers, args.splits):
+        best = best_ddp(args, ranks=size, optimizer=optimizer, split=split)
+        for lr in (best.lr / 5, best.lr, 2 * best.lr):
+            trials = [best.but(method=method, lr=lr) for method in ("alone", "DDP", "AsyDAGP")]
+            alone, theirs, ours = outcomes(trials, args.seeds)
+            losses = f"{mean(alone).loss:.3f}", f"{mean(theirs).loss:.3f}", excess(ours, theirs)
+            rows.append(
+                [size, optimizer, split, f"{lr:g}", *losses, f"{mean(ours).seconds / mean(theirs).seconds:.2f}"]
             )
-            alone = loss(run(world, trial, args.seeds, method="alone", lr=lr, split=split)) if split == "mixed" else ""
-            a, b = mean(ours), mean(theirs)
-            costs = [f"{a.steps / b.steps:.3f}", f"{a.seconds / b.seconds:.2f}"] if excess(a, b) else ["", ""]
-            yield [world, optimizer, f"{lr:g}", split, alone, loss(theirs), loss(ours), excess(a, b), *costs]
+    return Table("parity", rows)
 
 
-def mnist(args: argparse.Namespace) -> Rows:
-    yield ["method", "accuracy", "each seed", "seconds"]
-    trial = Trial(task="mnist", lr=network.LR, steps=network.STEPS)
-    for method in ("DDP", "AsyDAGP", "alone"):
-        outcomes = run(4, trial, args.seeds, method=method)
-        each = ", ".join(f"{outcome.score:.3f}" for outcome in outcomes)
-        yield [method, f"{mean(outcomes).score:.4f}", each, f"{mean(outcomes).seconds:.1f}"]
+def races(args: argparse.Namespace) -> Table:
+    rows = [["Cluster", "Shards", "DDP, seconds", "Times sooner", "Loss over DDP's"]]
+    for split, (title, trouble) in itertools.product(args.splits, RACES.items()):
+        ddp = best_ddp(args, split=split).but(pad=PAD, **trouble)
+        theirs, ours = outcomes([ddp, ddp.but(method="AsyDAGP")], args.seeds)
+        seconds = mean(theirs).seconds
+        rows.append([title, split, f"{seconds:.0f}", f"{seconds / mean(ours).seconds:.2f}", excess(ours, theirs)])
+    return Table("stragglers", rows)
 
 
-def races(args: argparse.Namespace) -> Rows:
-    """AsyDAGP gets DDP's gradients, and then fewer or more, until its mean loss crosses DDP's."""
-    yield ["race", "shards", "method", "steps", "loss", "over DDP", "seconds", "times sooner"]
-    trial = Trial(steps=args.steps)
-    trial = dataclasses.replace(trial, lr=args.lr or best_lr(4, trial), pad=PAD)
-    for (name, trouble), split in itertools.product(RACES.items(), args.splits):
-        theirs = mean(run(4, trial, args.seeds, method="DDP", split=split, **trouble))
-        entries = [("DDP", theirs)]
-        ours: dict[float, Outcome] = {}
-        for factors in (LESS_WORK, MORE_WORK):
-            for factor in factors:
-                if factor not in ours:
-                    steps = round(factor * args.steps)
-                    ours[factor] = mean(run(4, trial, args.seeds, split=split, steps=steps, **trouble))
-                if (ours[factor].score <= theirs.score) == (factors is MORE_WORK):
-                    break
-        entries += [("AsyDAGP", ours[factor]) for factor in sorted(ours)]
-        if "slowness" in trouble:
-            entries.append(("plain loop", mean(run(4, trial, args.seeds, method="plain loop", split=split, **trouble))))
-        for method, each in entries:
-            figures = f"{each.steps:.0f}", f"{each.score:.3f}", excess(each, theirs), f"{each.seconds:.1f}"
-            yield [name, split, method, *figures, f"{theirs.seconds / each.seconds:.2f}"]
+PARTS = {"quality": quality, "mnist": lambda args: accuracy.compare(args.seeds), "races": races}
 
 
-PARTS = {"quality": quality, "mnist": mnist, "races": races}
+def measure(args: argparse.Namespace) -> Report:
+    for part in args.parts:
+        yield PARTS[part](args)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8], help="for the part on quality")
+parser.add_argument("--optimizers", nargs="+", choices=FIRST_LRS, default=list(FIRST_LRS))
+parser.add_argument("--splits", nargs="+", choices=["mixed", "sorted"], default=["mixed", "sorted"])
+parser.add_argument("--lr", type=float, help="DDP's best, if it is known, in place of the search")
+parser.add_argument("--clip", action="store_true", help="clip the gradient's norm to 1")
+parser.add_argument("--steps", type=int, default=200, help="of DDP, on the language model")
+parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+tuning.add_flags(parser)
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 8], help="for the part on quality")
-    parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
-    parser.add_argument("--splits", nargs="+", choices=["mixed", "sorted"], default=["mixed", "sorted"])
-    parser.add_argument("--lr", type=float, help="DDP's best, if it is known, in place of the search")
-    parser.add_argument("--clip", action="store_true", help="clip the gradient's norm to 1")
-    parser.add_argument("--steps", type=int, default=200, help="of DDP, on the language model")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    args = parser.parse_args()
-    for part in args.parts:
-        rows = PARTS[part](args)
-        print(f"\n{ranks.table(next(rows), [])}")
-        for row in rows:
-            print(ranks.row(row), flush=True)
+    show(measure(parser.parse_args()))

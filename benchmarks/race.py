@@ -1,11 +1,9 @@
 """Wall-clock time from a common start until every rank is within the target."""
 
 import argparse
-import functools
 import math
 import random
 import statistics
-import sys
 import time
 import warnings
 from collections.abc import Sequence
@@ -16,16 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch.distributed as dist
 
-from benchmarks import ranks
-from benchmarks.ablations import ABLATIONS, without
 from benchmarks.contenders import CONTENDERS
+from benchmarks.harness import ranks, tuning
+from benchmarks.harness.ablations import ABLATIONS, without
 from benchmarks.workloads import ConstrainedFlagship, Flagship, Network
+from examples.reports import Chart, Report, Table, panel, rounded, show
 from torch_asydagp import RankLostError, Topology
 
 OURS = ("AsyDAGP around SGD", "AsyDAGP")
 RIVALS = ("DDP", "DDP with momentum", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]
-TUNING_SEEDS = (100, 101, 102)
+TUNING_SEEDS = range(tuning.SEED, tuning.SEED + 3)
 GRAPHS = ("ring", "exponential", "complete")
 
 
@@ -50,12 +49,9 @@ class Setup(NamedTuple):
     momentum: float = 0.0
     graph: str = ""
 
-    def describe(self) -> str:
-        return (
-            f"lr {self.rate:g}"
-            + f", momentum {self.momentum:g}" * bool(self.momentum)
-            + f", {self.graph} graph" * bool(self.graph)
-        )
+    @property
+    def setting(self) -> tuning.Setting:
+        return {name: value for name, value in self._asdict().items() if value and name != "method"}
 
 
 FLAGSHIP_RATES = (1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 7.0, 8.0, 9.0, 10.0, 12.0, 14.0)
@@ -104,7 +100,7 @@ def _run_rank(rank: int, race: Race, setup: Setup, seed: int, board: Any) -> Any
             if pause := race.rare_ms / 1000 if race.rare_ms and generator.random() < 0.1 else padding:
                 time.sleep(pause)
         if not in_step:
-            contender.finish()
+            contender.optimizer.finish()
     except (FloatingPointError, RankLostError) as error:
         contender.optimizer.__exit__(type(error), error, None)
     stride = 1 if isinstance(work, Flagship) else max(1, len(record) // 40)
@@ -166,89 +162,76 @@ def nearby(race: Race, setup: Setup) -> list[Setup]:
     return near
 
 
-@functools.cache
-def tune(race: Race, best: Setup, setting: ranks.Setting) -> Setup:
+def tuned(args: argparse.Namespace, title: str, method: str) -> Setup:
     """Climb to the quickest setup, or if none gets there, to the one that ends closest."""
-    seeds, scores = TUNING_SEEDS, dict[Setup, tuple[float, float]]()
-    counts_steps = best.method not in OURS and race.work is not Network  # Their path does not depend on the timing.
-    if counts_steps:
-        if race != (plain := Race(race.work, race.rates, RACES["equal"].seconds, race.size)):
-            return tune(plain, best, setting)
-        seeds = seeds[:1]
-    while untried := [setup for setup in dict.fromkeys(nearby(race, best)) if setup not in scores]:
-        curves = run(race, [(setup, seed) for seed in seeds for setup in untried], setting)
-        for at, setup in enumerate(untried):
-            own = curves[at :: len(untried)]
+    race = RACES[title]
+    counts_steps = method not in OURS and race.work is not Network  # Their path does not depend on the timing.
+    if counts_steps and any(race.pad_ms):
+        return tuned(args, "equal", method)
+
+    def costs(settings: list[tuning.Setting]) -> list[tuple[float, float]]:
+        cases = [
+            (Setup(method, **each), seed) for seed in TUNING_SEEDS[: 1 if counts_steps else None] for each in settings
+        ]
+        curves, found = run(race, cases, ranks.Setting(args.batch)), []
+        for own in (curves[at :: len(settings)] for at in range(len(settings))):
             cost = statistics.median(arrival(race, curve) for curve in own)
             if counts_steps and cost < math.inf:
                 cost = own[0][0].searchsorted(cost)
-            scores[setup] = cost, np.nan_to_num(own[0][1][-1], nan=math.inf)
-        best = min(scores, key=scores.__getitem__)
-    return best
+            found.append((cost, np.nan_to_num(own[0][1][-1], nan=math.inf)))
+        return found
+
+    def neighbors(setting: tuning.Setting) -> list[tuning.Setting]:
+        return [each.setting for each in nearby(race, Setup(method, **setting))]
+
+    name = f"race, {title}: {method}"
+    return Setup(method, **tuning.tuned(args, name, first_guess(race, method).setting, [neighbors], costs))
 
 
-def entrants(race: Race, args: argparse.Namespace) -> list[Setup]:
+def entrants(title: str, args: argparse.Namespace) -> list[Setup]:
     if args.lr:  # Then nobody has momentum.
         rivals = [Setup(name, args.lr) for name in args.rivals if "momentum" not in name]
         return [Setup(name, args.lr, graph="ring") for name in OURS] + rivals
     methods = [*OURS, *args.rivals]
-    if race.work is Network:
+    if RACES[title].work is Network:
         methods = [name for name in methods if name not in (OURS[0], "DDP with momentum")]
-    if race.work.sets:
+    if RACES[title].work.sets:
         methods = [name for name in methods if name in (*OURS, *RIVALS[:2])]
-    guesses = [first_guess(race, name) for name in methods]
-    return guesses if args.untuned else [tune(race, guess, ranks.Setting(args.batch)) for guess in guesses]
+    return [tuned(args, title, name) for name in methods]
 
 
-def main(args: argparse.Namespace) -> None:
-    curves, setting, repeats = {}, ranks.Setting(args.batch), args.repeats
-    print(ranks.table(["race", "method", "setup", "seconds", "times the first's"], []))
+def measure(args: argparse.Namespace) -> Report:
+    """A cell is the median of the repeats, and a curve that repeat's."""
+    methods, repeats, panels = [*OURS, *args.rivals], args.repeats, []
+    rows = [["Race", *methods]]
     for title in args.races:
-        print(f"racing: {title}", file=sys.stderr, flush=True)
-        race = replace(RACES[title], without=args.without)
-        setups = entrants(race, args)
-        race = replace(race, seconds=(5 if args.lr else 1.5) * race.seconds)  # Tuning gives up sooner.
-        everything = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], setting)
-        times = [[arrival(race, curve) for curve in everything[at :: len(setups)]] for at in range(len(setups))]
+        setups, race = entrants(title, args), RACES[title]
+        race = replace(
+            race, seconds=(5 if args.lr else 1.5) * race.seconds, without=args.without
+        )  # Tuning gives up sooner.
+        curves = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], ranks.Setting(args.batch))
+        cells, points = dict.fromkeys(methods, ""), {}
         for at, setup in enumerate(setups):
-            own = everything[at :: len(setups)]
-            ratios = [theirs / ours for theirs, ours in zip(times[at], times[0], strict=True)]
-            outcome = [ranks.spread(times[at]), ranks.spread(ratios, ".2f") if at else ""]
-            if min(times[at]) == math.inf:
-                closest = statistics.median(errors.min() for _, errors in own)
-                outcome = [f"not in {race.seconds:g} s; closest {closest:.2g}", ""]
-            print(ranks.row([title, setup.method, setup.describe(), *outcome]), flush=True)
-            curves[title, setup.method] = own[int(np.argsort(times[at])[repeats // 2])]
-    draw(curves, args.races, args.figure)
-    print(f"\nThe figure is in {args.figure}")
+            curve = sorted(curves[at :: len(setups)], key=lambda each: arrival(race, each))[repeats // 2]
+            seconds = arrival(race, curve)
+            cells[setup.method] = rounded(seconds, 2) if seconds < math.inf else f"over {race.seconds:g}"
+            points[setup.method] = [point for point in zip(*curve, strict=True) if point[0] <= seconds]
+        rows.append([title, *cells.values()])
+        panels.append(panel(points, title=title, xlabel="seconds", ylabel="the worst rank's error", yscale="log"))
+    yield Table("flagship", rows)
+    yield Chart("races", panels)
 
 
-def draw(curves: dict[tuple[str, str], Curve], titles: Sequence[str], path: Path) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(2.9 * len(titles), 3.1), layout="constrained")
-    for title, axes in zip(titles, figure.subplots(1, len(titles), squeeze=False)[0], strict=True):
-        race = RACES[title]
-        own = {name: curve for (where, name), curve in curves.items() if where == title}
-        for name, curve in own.items():
-            axes.semilogy(*curve, label=name, linewidth=1.2)
-        axes.axhline(race.work.target, color="grey", linestyle=":")
-        slowest = max((arrival(race, curve) for curve in own.values() if arrival(race, curve) < math.inf), default=1)
-        measure = "relative distance" if race.work is not Network else "held-out error"
-        axes.set(title=title, xlabel="seconds", ylabel=f"worst rank's {measure}", xlim=(0, 1.2 * slowest))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
-
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
+parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=RIVALS)
+parser.add_argument("--repeats", type=int, default=5)
+parser.add_argument("--batch", action="store_true", help="run every method under SCHED_BATCH")
+parser.add_argument("--lr", type=float, help="one lr for all methods, in place of each one's best")
+parser.add_argument("--without", choices=ABLATIONS, default="", help="leave one part of the method out")
+parser.add_argument("--figure", type=Path, default=Path("runs/races.png"))
+tuning.add_flags(parser)
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--races", nargs="+", choices=RACES, default=list(RACES))
-    parser.add_argument("--rivals", nargs="+", choices=RIVALS, default=RIVALS)
-    parser.add_argument("--untuned", action="store_true", help="take each method's first guess")
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--batch", action="store_true", help="run every method under SCHED_BATCH")
-    parser.add_argument("--lr", type=float, help="one lr for all methods, in place of each one's best")
-    parser.add_argument("--without", choices=ABLATIONS, default="", help="leave one part of the method out")
-    parser.add_argument("--figure", type=Path, default=Path("runs/races.png"))
-    main(parser.parse_args())
+    flags = parser.parse_args()
+    show(measure(flags), flags.figure)

@@ -1,35 +1,103 @@
-"""Run every benchmark and print its table. Each also runs alone, with flags of its own."""
+"""Run the benchmarks, store their results, and rewrite the manual's tables and charts from them.
+
+Run it again to go on where it stopped. Each benchmark also runs alone, with flags of its own, and then stores nothing.
+"""
 
 import argparse
+import functools
+import importlib
 import shlex
-import subprocess
-import sys
-from pathlib import Path
+import shutil
+import time
+from collections.abc import Callable
+from typing import NamedTuple
 
-QUICK = {
-    "quality": "--rows language-8 perceptron --seeds 0",
-    "parity": "--parts quality --ranks 4 --optimizers AdamW --splits sorted --seeds 0",
-    "frameworks": None,
-    "race": "--races equal straggler jitter --rivals DDP 'DDP with momentum' --untuned --repeats 3",
-    "cost": "--millions 1 10 --repeats 1",
-    "finetune": "--works resnet18 --ranks 2",
-    "slow_link": "--steps 200 --repeats 1 --splits mixed --rivals 0 --untuned",
-    "groups": "--parts cost --millions 2",
-    "crashes": None,
-    "accuracy": None,
-    "bounds": "--seeds 1 --untuned",
-    "scale": "--sizes 16 64 256 --real 0",
+from benchmarks.harness import results, runs
+from benchmarks.harness.hosts import skipped_without_hosts
+from examples.reports import Report, show
+
+
+class Part(NamedTuple):
+    """A module's flags, and those for `--quick`, which leaves out a part that has none."""
+
+    module: str
+    flags: str = ""
+    quick: str | None = None
+
+
+PARTS = {
+    "resnet18": Part("benchmarks.finetune", "--works resnet18 --seeds 0 1", "--works resnet18 --steps 8 --untuned"),
+    "distilgpt2": Part("benchmarks.finetune", "--works distilgpt2 --conditions equal"),
+    "finetune-link": Part("benchmarks.finetune", "--works resnet18 distilgpt2 --conditions link"),
+    "stragglers": Part(
+        "benchmarks.parity",
+        "--parts races --splits sorted --seeds 0 1",
+        "--parts races --splits sorted --seeds 0 --steps 60 --untuned",
+    ),
+    "frameworks": Part(
+        "benchmarks.frameworks",
+        "--frameworks lightning fabric accelerate trainer --seeds 0",
+        "--frameworks lightning accelerate --seeds 0 --steps 30",
+    ),
+    "quality": Part("benchmarks.quality", "", "--rows language-4 language-16 texts-sparse perceptron --seeds 0"),
+    "ablations": Part("benchmarks.quality", "--ablations", "--ablations --rows perceptron --seeds 0"),
+    "few-bytes": Part("benchmarks.few_bytes", "", "--steps 400 --fewer 20 50 --seeds 0 --untuned"),
+    "slow-link": Part(
+        "benchmarks.slow_link",
+        "--parts time --rivals 4 --repeats 2",
+        "--parts time --rivals 0 --repeats 1 --steps 200 --untuned",
+    ),
+    "groups": Part("benchmarks.groups", "--parts cost race --seeds 0 1", "--parts cost --millions 0.5"),
+    "cost": Part(
+        "benchmarks.cost", "--optimizers AdamW --pauses 10 --repeats 1", "--millions 1 --pauses 10 --repeats 1"
+    ),
+    "flagship": Part(
+        "benchmarks.race",
+        "--races equal straggler jitter constrained --rivals DDP 'DDP with momentum'",
+        "--races equal straggler --rivals DDP 'DDP with momentum' --repeats 1 --untuned",
+    ),
+    "bounds": Part("benchmarks.bounds", "", "--seeds 1 --steps 100 --untuned"),
+    "robustness": Part("examples.paper.robustness", "", "--sizes 4 --graphs ring star --seeds 1"),
+    "paper": Part("examples.paper.run", "", "--experiments loss --seeds 1"),
 }
 
+
+def prepared(part: Part, flags: str, *, tunes: bool) -> Callable[[], Report]:
+    module = importlib.import_module(part.module)
+    args = module.parser.parse_args(shlex.split(flags))
+    args.tune = tunes
+    return functools.partial(module.measure, args)
+
+
+def main(args: argparse.Namespace) -> None:
+    folder = results.ROOT / "runs/bench" / (results.commit() + "-quick" * args.quick + "-tuning" * args.tune)
+    if args.again:
+        shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    runs.keep_journal(folder / "trials.jsonl")
+    done = results.read(folder / "results.json")
+    for name in args.parts:
+        flags = PARTS[name].quick if args.quick else PARTS[name].flags
+        if name in done:
+            print(f"{name} is done; --again runs it anew")
+        elif flags is not None:
+            print(f"\n## {name}: python -m {PARTS[name].module} {flags}\n", flush=True)
+            started = time.monotonic()
+            with skipped_without_hosts():
+                show(report := list(prepared(PARTS[name], flags, tunes=args.tune)()))
+                done[name] = {"minutes": round((time.monotonic() - started) / 60, 1), **results.record(report)}
+                results.write(done, folder / "results.json")
+    if not args.quick:
+        newest = results.read() | done
+        results.write(stored := {name: newest[name] for name in PARTS if name in newest})
+        results.publish(stored)
+    print(f"\nThe results are in {folder / 'results.json' if args.quick else results.STORED}")
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a sample, with few seeds and little tuning")
-    is_quick = parser.parse_args().quick
-    for name, flags in QUICK.items():
-        if flags is not None or not is_quick:
-            print(f"\nbenchmarks.{name}\n", flush=True)
-            subprocess.run(
-                [sys.executable, "-m", f"benchmarks.{name}", *shlex.split(flags if is_quick else "")],
-                check=True,
-                cwd=Path(__file__).parents[1],
-            )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS), help="none only rewrites the manual")
+    parser.add_argument("--quick", action="store_true", help="a small sample, which leaves the manual alone")
+    parser.add_argument("--again", action="store_true", help="forget what has been run at this commit")
+    parser.add_argument("--tune", action="store_true", help="search for every setting again, which takes hours")
+    main(parser.parse_args())

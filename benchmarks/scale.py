@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 
-from benchmarks import ranks
+from benchmarks.harness import ranks
 from examples.paper.measure import follow
 from examples.paper.problems import Synthetic
+from examples.reports import Report, Table, show
 from torch_asydagp import AsyDAGP, Topology, constraints
 from torch_asydagp.simulation import Simulation, methods
 from torch_asydagp.transport import Patience
@@ -49,48 +50,33 @@ def steps_to_converge(size: int, constrained: bool) -> str:
     return f"{follow(simulation, problem.error, 1e-5, 'steps', 50_000).cost('steps'):,.0f}"
 
 
-def train(rank: int, size: int) -> tuple[float, int, float, bool]:
+def train(rank: int, size: int) -> tuple[float, int, float]:
     problem, x = Synthetic(size, 0, 1.0), torch.zeros(5, dtype=torch.float64, requires_grad=True)
     own = constraints.HalfSpace(problem.c[rank], problem.d[rank])
-    with AsyDAGP([x], lr=0.5 / problem.smoothness, constraint=own, pace=0.1) as opt:
+    with AsyDAGP([x], lr=0.5 / problem.smoothness, constraint=own, pace=0.1, on_lost="raise") as opt:
         started = time.monotonic()
         for _ in opt.steps(tol=1e-5):
             opt.zero_grad()
             problem.losses[rank](x).backward()
             opt.step()
-    return (
-        abs(x.detach().numpy() - problem.optimum).max(),
-        opt.progress,
-        time.monotonic() - started,
-        opt.finish().complete,
-    )
+    return abs(x.detach().numpy() - problem.optimum).max(), opt.progress, time.monotonic() - started
 
+
+def measure(args: argparse.Namespace) -> Report:
+    header = ["Nodes", "Links", "Gossip, bytes", "Its time, µs", "`progress` lags by", "Steps", "With half-spaces"]
+    rows = [
+        [size, *gossip_cost(size), *(steps_to_converge(size, each) for each in (False, True))] for size in args.sizes
+    ]
+    yield Table("scale", [header, *rows])
+    if args.real:
+        error, steps, seconds = ranks.run(args.real, train, args.real)[0]
+        row = [args.real, f"{error:.1e}", steps, f"{seconds:.0f}"]
+        yield Table("real-ranks", [["Real ranks", "From the optimum", "Steps", "Seconds"], row])
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--sizes", type=int, nargs="*", default=[64, 1024])
+parser.add_argument("--real", type=int, default=32, help="ranks; 0 leaves that out")
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[64, 1024])
-    parser.add_argument("--real", type=int, default=32, help="ranks; 0 leaves that out")
-    args = parser.parse_args()
-    torch.set_num_threads(1)
-    header = [
-        "nodes",
-        "links",
-        "gossip: bytes a message",
-        "microseconds",
-        "progress lags by",
-        "steps",
-        "with half-spaces",
-    ]
-    print(
-        ranks.table(
-            header,
-            [
-                [size, *gossip_cost(size), *(steps_to_converge(size, each) for each in (False, True))]
-                for size in args.sizes
-            ],
-        )
-    )
-    if args.real:
-        error, steps, seconds, complete = ranks.run(args.real, train, args.real)[0]
-        print(f"\n{args.real} real ranks: {error:.1e} from the optimum after {steps} steps and {seconds:.0f} s")
-        assert complete
+    show(measure(parser.parse_args()))

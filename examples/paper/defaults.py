@@ -7,8 +7,9 @@ from dataclasses import astuple
 import numpy as np
 import torch
 
-from examples.paper.measure import Curve, follow, table, tune
+from examples.paper.measure import Curve, follow, tune
 from examples.paper.problems import Logistic, Quadratic
+from examples.reports import Table, show
 from torch_asydagp import Topology, analysis
 from torch_asydagp.simulation import Simulation, methods
 
@@ -17,7 +18,7 @@ GRID = list(itertools.product((0.1, 0.05, 0.2, 0.4), (0.7, 1.0, 0.35, 0.1), (0.5
 PAPERS = dict(zip(NAMES, (0.1, 0.7, 0.5, 1.0), strict=True))
 
 
-def against_grid_search() -> str:
+def against_grid_search() -> Table:
     problem, ring, rows = Logistic(4), Topology.ring(4), []
     for rate in (0.5, 1.5):
 
@@ -38,7 +39,7 @@ def against_grid_search() -> str:
                 f"{chosen / fewest:.2f}",
             ]
         )
-    return table(["lr", "chosen gains", "steps", f"best of {len(GRID)}", "steps", "ratio"], rows)
+    return Table("gains", [["lr", "chosen gains", "steps", f"best of {len(GRID)}", "steps", "ratio"], *rows])
 
 
 def measured_factor(topology: Topology, curvatures: np.ndarray, steps: int, **gains: float) -> float:
@@ -50,7 +51,7 @@ def measured_factor(topology: Topology, curvatures: np.ndarray, steps: int, **ga
     return float(np.exp(np.polyfit(np.arange(len(errors) // 2, len(errors)), np.log(errors[len(errors) // 2 :]), 1)[0]))
 
 
-def predicted_and_measured() -> str:
+def predicted_and_measured() -> Table:
     rows = []
     for name, topology, gains in (
         ("ring of 4", Topology.ring(4), {}),
@@ -66,11 +67,10 @@ def predicted_and_measured() -> str:
             measured_factor(topology, curvatures, 6000, **gains),
         )
         rows.append([name, "the paper's" if gains else "default", *(f"{factor:.5f}" for factor in factors)])
-    return table(["graph", "gains", "predicted", "measured"], rows)
+    return Table("rates", [["graph", "gains", "predicted", "measured"], *rows])
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "Gains.*predicted to diverge")  # Some are tried on purpose.
-    for measurement in (predicted_and_measured, against_grid_search):
-        print(measurement(), end="\n\n", flush=True)
+    show(measurement() for measurement in (predicted_and_measured, against_grid_search))

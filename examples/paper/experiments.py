@@ -1,6 +1,7 @@
-"""The paper's experiments. Each draws on its axes and returns a table of what several seeds measured.
+"""The paper's experiments. Each returns a table of what several seeds measured, and panels that show the first.
 
-Every method is tuned by the same search, on each synthetic problem, and for MNIST on a seed of its own.
+Every method is tuned by the same search, on each synthetic problem, and for MNIST on a seed of its own. It covers the
+lr and every other parameter that a rival has. ASY-DAGP keeps its default gains.
 """
 
 import itertools
@@ -9,19 +10,20 @@ from typing import Any
 
 import networkx as nx
 import numpy as np
-from matplotlib.axes import Axes
 
-from examples.paper.measure import Curve, follow, spread, summarise, table, tune
+from examples.paper.measure import Curve, follow, summarise, tune
 from examples.paper.problems import Logistic, Synthetic
+from examples.reports import Table, panel, spread
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 
 PAPER_GAINS = {"rho": 0.01, "alpha": 0.1, "gamma": 0.5, "eta": 1.0}
 PAPER_LR, TUNING_SEED, TOLERANCE = 0.01, 100, 1e-3
-RATES = (1.0, 2.0, 0.5, 4.0, 0.25)  # In units of 1 / L.
+RATES = (1.0, 1.4, 2.0, 0.7, 2.8, 0.5, 4.0, 0.35, 5.6, 0.25)  # In units of 1 / L; the likely ones first.
 LABELS = {"time": "virtual time", "updates": "updates by all nodes", "messages": "messages sent"}
 Seeds = Sequence[int]
 Make = Callable[[float, int], methods.Method]  # From 1 / L and the problem's seed.
+Result = tuple[Table, list[dict[str, Any]]]
 
 
 def uneven_network(throttled: bool = False, drop: float = 0.0) -> Network:
@@ -49,125 +51,119 @@ def synthetic_run(
     return follow(simulation, problem.error, TOLERANCE, kind, budget)
 
 
-def tuned(
-    method: type[methods.Method], grid: Sequence[tuple[float, dict[str, float]]], seeds: Seeds, **run: Any
-) -> tuple[str, Make]:
-    """Find the best (lr L, options) for each seed's problem. Return their description, and a `Make` that uses them."""
+def tuned(method: type[methods.Method], seeds: Seeds, grids: dict[str, Sequence[float]], **run: Any) -> Make:
+    """Find the best lr, and the best option from each of `grids`, for each seed's problem."""
 
-    def best_for(seed: int) -> tuple[float, dict[str, float]]:
-        def trial(index: int, budget: float) -> Curve:
-            rate, options = grid[index]
-            return synthetic_run(lambda unit, _: method(rate * unit, **options), seed=seed, **{**run, "budget": budget})
+    def make(setting: tuple[float, ...], unit: float) -> methods.Method:
+        return method(setting[-1] * unit, **dict(zip(grids, setting, strict=False)))
 
-        return grid[tune(trial, range(len(grid)), run["kind"], run["budget"])]
+    def best_for(seed: int) -> tuple[float, ...]:
+        def trial(setting: tuple[float, ...], budget: float) -> Curve:
+            return synthetic_run(lambda unit, _: make(setting, unit), seed=seed, **{**run, "budget": budget})
+
+        return tune(trial, itertools.product(*grids.values(), RATES), run["kind"], run["budget"])
 
     best = {seed: best_for(seed) for seed in seeds}
-    texts = (
-        ", ".join([f"lr {rate:g}/L", *(f"{name} {value:g}" for name, value in options.items())])
-        for rate, options in best.values()
-    )
-    return "; ".join(dict.fromkeys(texts)), lambda unit, seed: method(best[seed][0] * unit, **best[seed][1])
+    return lambda unit, seed: make(best[seed], unit)
 
 
-def plot(axes: Axes, curve: Curve, kind: str, label: str, **style: Any) -> None:
-    axes.semilogy(curve.costs[kind], curve.errors, label=label, **style)
-    axes.set(xlabel=LABELS[kind], ylabel="error")
-    axes.ticklabel_format(axis="x", scilimits=(0, 3))
-    axes.legend(fontsize=8)
+def errors(title: str, curves: dict[str, Curve], kind: str, **axes: Any) -> dict[str, Any]:
+    points = {label: curve.against(kind) for label, curve in curves.items()}
+    return panel(points, **{"title": title, "xlabel": LABELS[kind], "ylabel": "error", "yscale": "log"} | axes)
 
 
-def against_dagp(seeds: Seeds, by_updates: Axes, by_time: Axes) -> str:
-    pairs = [{"rho": 0.1, "alpha": 0.1}, {"rho": 0.01, "alpha": 0.1}, {"rho": 0.1, "alpha": 0.4}]
-    search = {"network": uneven_network(), "seeds": seeds, "kind": "time", "budget": 1e5}
-    entrants = [
-        ("ASY-DAGP", "the paper's", lambda *_: methods.AsyDAGP(PAPER_LR, messages="mean", **PAPER_GAINS)),
-        ("DAGP", "the paper's", lambda *_: methods.DAGP(PAPER_LR, rho=0.01, alpha=0.1)),
-        ("ASY-DAGP", *tuned(methods.AsyDAGP, [(rate, {}) for rate in RATES], **search)),
-        ("DAGP", *tuned(methods.DAGP, list(itertools.product(RATES, pairs)), **search)),
-    ]
-    rows = []
-    for (name, setting, make), throttled in itertools.product(entrants, (False, True)):
-        curves = [synthetic_run(make, uneven_network(throttled), seed, "time", 3e6) for seed in seeds]
-        label = name + ", throttled" * throttled
-        rows.append([label, setting, summarise(curves, "updates"), summarise(curves, "time")])
-        if setting == "the paper's":
-            style = {"color": "C0" if name == "ASY-DAGP" else "C1", "linestyle": "--" if throttled else "-"}
-            plot(by_time, curves[0], "time", label, **style)
-            if not throttled:
-                plot(by_updates, curves[0], "updates", label, **style)
-    by_updates.set_title("Against DAGP, over iterations")
-    by_time.set_title("Against DAGP, over time")
-    return table(["method", "parameters", "updates to 1e-3", "time to 1e-3"], rows)
+def against_dagp(seeds: Seeds) -> Result:
+    search = {"network": uneven_network(), "kind": "time", "budget": 1e5}
+    gains = {"rho": (0.1, 0.3, 0.03, 0.01), "alpha": (0.4, 0.8, 0.1)}
+    entrants: dict[str, Make] = {
+        "ASY-DAGP, the paper's values": lambda *_: methods.AsyDAGP(PAPER_LR, messages="mean", **PAPER_GAINS),
+        "DAGP, the paper's values": lambda *_: methods.DAGP(PAPER_LR, rho=0.01, alpha=0.1),
+        "ASY-DAGP, tuned": tuned(methods.AsyDAGP, seeds, {}, **search),
+        "DAGP, tuned": tuned(methods.DAGP, seeds, gains, **search),
+    }
+    rows, first = [["Method", "Updates to 1e-3", "Time to 1e-3", "Time, throttled"]], {}
+    for name, make in entrants.items():
+        free, throttled = (
+            [synthetic_run(make, uneven_network(is_throttled), seed, "time", 3e6) for seed in seeds]
+            for is_throttled in (False, True)
+        )
+        rows.append([name, summarise(free, "updates"), summarise(free, "time"), summarise(throttled, "time")])
+        first[name] = free[0]
+    return Table("paper-dagp", rows), [errors("Against DAGP", first, kind) for kind in ("updates", "time")]
 
 
-def on_mnist(seeds: Seeds, axes: Axes) -> str:
+def on_mnist(seeds: Seeds) -> Result:
     network = Network(lambda rng, nodes, steps: np.ceil(rng.exponential(5.0 * (nodes + 1))), delay=50.0)
 
-    def run(make: Callable[[float], methods.Method], rate: float, seed: int, budget: float = 25_000) -> Curve:
+    def run(make: Callable[..., methods.Method], setting: Sequence[float], seed: int, budget: float = 25_000) -> Curve:
         problem = Logistic(20, "shuffled", seed)
-        simulation = Simulation(
-            problem, Topology.random(20, 0.6, seed), make(rate / problem.smoothness), network, seed=seed
-        )
+        method = make(setting[0] / problem.smoothness, *setting[1:])
+        simulation = Simulation(problem, Topology.random(20, 0.6, seed), method, network, seed=seed)
         return follow(simulation, lambda x: problem.objective(x.mean(0)) - problem.minimum, 1e-5, "time", budget)
 
     def papers(lr: float) -> methods.Method:
         return methods.AsyDAGP(lr, rho=0.1, alpha=0.7, gamma=0.5, eta=1.0, messages="mean")
 
-    rows = []
-    for name, make, rates in (
-        ("ASY-DAGP, the paper's", papers, [1.5]),
-        ("ASY-DAGP, default gains", methods.AsyDAGP, [1.5, 3.0, 0.75, 6.0]),
-        ("APPG", methods.APPG, [1.5, 3.0, 0.75, 6.0]),
-        ("ASY-SPA", methods.AsySPA, [1 / 12, 1 / 6, 1 / 3, 1 / 24]),
+    def subgradient_push(lr: float, decay: float) -> methods.Method:
+        """`lr` is that of step 1,000, so that one grid serves every decay."""
+        return methods.AsySPA(lr * 1000**decay, decay=decay)
+
+    rates = [(rate,) for rate in (4.0, 2.8, 5.6, 8.0, 2.0, 11.0)]
+    decaying = list(itertools.product((0.35, 0.25, 0.5, 0.18, 0.7), (0.25, 0.0, 0.5, 0.75)))
+    rows, first = [["Method", "Time to F - F* under 1e-5"]], {}
+    for name, make, grid in (
+        ("ASY-DAGP, the paper's values", papers, [(1.5,)]),
+        ("ASY-DAGP, tuned", methods.AsyDAGP, rates),
+        ("APPG, tuned", methods.APPG, rates),
+        ("ASY-SPA, tuned", subgradient_push, decaying),
     ):
-        rate = rates[0]
-        if len(rates) > 1:
-            rate = tune(lambda rate, budget, make=make: run(make, rate, TUNING_SEED, budget), rates, "time", 12_000)
-        curves = [run(make, rate, seed) for seed in seeds]
-        rows.append([name, f"{rate:.3g}/L", summarise(curves, "time")])
-        plot(axes, curves[0], "time", name)
-    axes.set(title="MNIST on 20 nodes", ylabel="F - F* at the nodes' mean", ylim=(5e-6, 2))
-    return table(["method", "lr", "time to F - F* under 1e-5"], rows)
+        best = grid[0]
+        if len(grid) > 1:
+            best = tune(
+                lambda setting, budget, make=make: run(make, setting, TUNING_SEED, budget), grid, "time", 20_000
+            )
+        curves = [run(make, best, seed) for seed in seeds]
+        rows.append([name, summarise(curves, "time")])
+        first[name] = curves[0]
+    return Table("paper-mnist", rows), [errors("MNIST on 20 nodes", first, "time", ylabel="F - F*", ylim=(5e-6, 2))]
 
 
-def against_pg_extra(seeds: Seeds, axes: Axes) -> str:
-    search = {"network": uneven_network(), "seeds": seeds, "kind": "messages", "budget": 2e5, "undirected": True}
-    papers = {**PAPER_GAINS, "gamma": 0.8}
-    rows = []
-    for name, setting, make in (
-        ("ASY-DAGP, the paper's", "lr 0.1", lambda *_: methods.AsyDAGP(0.1, messages="mean", **papers)),
-        ("ASY-DAGP, default gains", *tuned(methods.AsyDAGP, [(rate, {}) for rate in RATES], **search)),
-        ("ASY-PG-EXTRA", *tuned(methods.AsyPGExtra, [(rate, {}) for rate in RATES], **search)),
-    ):
+def against_pg_extra(seeds: Seeds) -> Result:
+    search = {"network": uneven_network(), "kind": "messages", "budget": 2e5, "undirected": True}
+    papers, relaxations = {**PAPER_GAINS, "gamma": 0.8}, (0.6, 0.5, 0.7, 0.4, 0.8, 0.3, 0.9, 1.0)
+    entrants: dict[str, Make] = {
+        "ASY-DAGP, the paper's values": lambda *_: methods.AsyDAGP(0.1, messages="mean", **papers),
+        "ASY-DAGP, tuned": tuned(methods.AsyDAGP, seeds, {}, **search),
+        "PG-EXTRA, tuned": tuned(methods.AsyPGExtra, seeds, {"relaxation": relaxations}, **search),
+    }
+    rows, first = [["Method", "Messages to 1e-3"]], {}
+    for name, make in entrants.items():
         curves = [synthetic_run(make, uneven_network(), seed, "messages", 1e6, undirected=True) for seed in seeds]
-        rows.append([name, setting, summarise(curves, "messages")])
-        plot(axes, curves[0], "messages", name)
-    axes.set_title("An undirected graph")
-    return table(["method", "parameters", "messages to 1e-3"], rows)
+        rows.append([name, summarise(curves, "messages")])
+        first[name] = curves[0]
+    return Table("paper-pg-extra", rows), [errors("An undirected graph", first, "messages")]
 
 
-def under_loss(seeds: Seeds, axes: Axes) -> str:
+def under_loss(seeds: Seeds) -> Result:
     """APPG takes no constraints, so it gets the same losses without them."""
-    search = {"network": uneven_network(), "seeds": seeds, "kind": "time", "budget": 1e4}
-    setting, appg = tuned(methods.APPG, [(rate, {}) for rate in RATES], constrained=False, **search)
-    rows = []
+    appg = tuned(methods.APPG, seeds, {}, constrained=False, network=uneven_network(), kind="time", budget=1e4)
 
     def safe(unit: float, seed: int) -> methods.Method:
         return methods.AsyDAGP(0.5 * unit)
 
-    for shade, drop in enumerate((0.0, 0.25, 0.5, 0.75, 0.9)):
+    rows, first = [["Lost", "ASY-DAGP at 0.5/L: time to 1e-3", "APPG, tuned without loss"]], {}
+    for drop in (0.0, 0.25, 0.5, 0.75, 0.9):
         network = uneven_network(drop=drop)
         ours = [synthetic_run(safe, network, seed, "time", 1e6) for seed in seeds]
         theirs = [synthetic_run(appg, network, seed, "time", 1e4, constrained=False) for seed in seeds]
         rows.append([f"{drop:.0%}", summarise(ours, "time"), summarise(theirs, "time")])
-        plot(axes, ours[0], "time", f"ASY-DAGP, {drop:.0%} lost", color=f"C{shade}")
-        if drop in (0.0, 0.25):
-            plot(axes, theirs[0], "time", f"APPG, {drop:.0%} lost", color=f"C{shade}", linestyle=":")
-    axes.set_title("Message loss")
-    return table(["lost", "ASY-DAGP, lr 0.5/L: time to 1e-3", f"APPG, {setting}, by time 10,000"], rows)
+        first[f"ASY-DAGP, {drop:.0%} lost"] = ours[0]
+        if drop <= 0.25:
+            first[f"APPG, {drop:.0%} lost"] = theirs[0]
+    return Table("paper-loss", rows), [errors("Message loss", first, "time")]
 
 
-def against_theorem(seeds: Seeds, axes: Axes, horizon: int = 100_000) -> str:
+def against_theorem(seeds: Seeds, horizon: int = 100_000) -> Result:
     """The gaps of each node's mean iterate, at equal speeds with a mean delay of 3 steps."""
     names = {"consensus, squared": -1.0, "feasibility, squared": -1.0, "optimality": -0.5}
     counts, gaps = np.unique(np.geomspace(1, horizon, 60).astype(int)), []
@@ -177,13 +173,20 @@ def against_theorem(seeds: Seeds, axes: Axes, horizon: int = 100_000) -> str:
         simulation = Simulation(problem, Topology.random(10, 0.8, seed), method, Network(delay=3.0), seed=seed)
         sums = np.cumsum([simulation.run(steps=step).x for step in range(horizon)], 0)
         gaps.append([problem.gaps(sums[count - 1] / count) for count in counts])
-    tail, rows = counts >= horizon / 10, []
+    tail, first = counts >= horizon / 10, {}
+    rows = [["Gap", "Promised", f"Measured, K from {horizon // 10:,} to {horizon:,}"]]
     for (name, promised), by_seed in zip(names.items(), np.transpose(gaps, (2, 0, 1)), strict=True):
         slopes = [np.polyfit(np.log(counts[tail]), np.log(gap[tail]), 1)[0] for gap in by_seed if gap[tail].all()]
         rows.append([name, f"{promised:g}", spread(slopes) if slopes else "exactly zero"])
-        (line,) = axes.loglog(counts, by_seed[0], label=name)
-        anchor = np.max(by_seed[0] / counts**promised)
-        axes.loglog(counts, anchor * counts**promised, ":", color=line.get_color())
-    axes.set(title="Mean iterates; dotted: Theorem 1's rates", xlabel="K", ylabel="gap")
-    axes.legend(fontsize=8)
-    return table(["gap", "promised exponent", f"measured, K from {horizon // 10:,} to {horizon:,}"], rows)
+        first[name] = [(count, gap) for count, gap in zip(counts, by_seed[0], strict=True) if gap]
+    axes = {"title": "Mean iterates", "xlabel": "K", "ylabel": "gap", "xscale": "log", "yscale": "log"}
+    return Table("paper-theorem", rows), [panel(first, **axes)]
+
+
+EXPERIMENTS = {
+    "dagp": against_dagp,
+    "mnist": on_mnist,
+    "pg-extra": against_pg_extra,
+    "loss": under_loss,
+    "theorem": against_theorem,
+}

@@ -1,13 +1,13 @@
-"""Running simulations to a given accuracy, tuning them, and showing the results."""
+"""Running simulations to a given accuracy, tuning them, and summing them up."""
 
 import math
-import statistics
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
+from examples.reports import spread
 from torch_asydagp.simulation import Simulation
 
 Error = Callable[[np.ndarray], float]
@@ -22,6 +22,9 @@ class Curve:
     errors: np.ndarray
     reached: bool
     diverged: bool
+
+    def against(self, kind: str) -> list[tuple[float, float]]:
+        return list(zip(self.costs[kind], self.errors, strict=True))
 
     def cost(self, kind: str) -> float:
         """The cost of reaching the tolerance: inf if the budget ran out first, and nan on divergence."""
@@ -67,13 +70,4 @@ def summarise(curves: Sequence[Curve], kind: str) -> str:
     if all(curve.reached for curve in curves):
         return spread([curve.cost(kind) for curve in curves])
     ends = ", ".join("diverged" if curve.diverged else f"{curve.errors[-1]:.0e}" for curve in curves)
-    return f"{sum(curve.reached for curve in curves)} of {len(curves)} got there; errors {ends}"
-
-
-def spread(values: Sequence[float]) -> str:
-    middle, low, high = (f"{float(f'{pick(values):.3g}'):,.10g}" for pick in (statistics.median, min, max))
-    return f"{middle} ({low} to {high})"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return f"ends at errors of {ends}"

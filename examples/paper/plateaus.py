@@ -10,8 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 
-from examples.paper.measure import follow, table
+from examples.paper.measure import follow
 from examples.paper.problems import NearestPoint
+from examples.reports import Table, show
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Simulation, methods
 
@@ -46,7 +47,7 @@ def main() -> None:
     left = ", ".join(f"{error:.0e}" for error in np.sort(errors[~np.isfinite(held)]))
     medians = f"{np.median(free):,.0f}", f"{np.median(held):,.0f}", f"{np.median(held / free):.1f}"
     header = ["nodes", "median steps without sets", "with them", "ratio", f"within {MOST_TIMES} times", "errors left"]
-    print(table(header, [[args.size, *medians, f"{np.isfinite(held).sum()} of {len(seeds)}", left]]))
+    show([Table("plateaus", [header, [args.size, *medians, f"{np.isfinite(held).sum()} of {len(seeds)}", left]])])
 
 
 if __name__ == "__main__":

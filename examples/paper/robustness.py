@@ -6,13 +6,14 @@ python examples/paper/robustness.py [--sizes 4 16] [--graphs ...] [--conditions 
 import argparse
 import itertools
 from collections.abc import Callable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
 
-from examples.paper.measure import follow, table
+from examples.paper.measure import follow
 from examples.paper.problems import RIDGES, Synthetic
+from examples.reports import Report, Table, rounded, show
 from torch_asydagp import Topology
 from torch_asydagp.simulation import Network, Simulation, methods
 
@@ -61,42 +62,35 @@ def run_case(kind: str, graph: str, size: int, condition: str, budget: int = 10_
 
 def summary(steps: list[float]) -> str:
     """inf means not within the budget, and nan that a run diverged."""
-    return " ".join(
-        form.format(float(f"{pick(steps):.2g}")) for form, pick in (("{:,.0f}", np.median), ("({:,.0f})", np.max))
-    )
+    return f"{rounded(np.median(steps), 2)} ({rounded(np.max(steps), 2)})"
 
 
-def troubles(pool: Executor, args: argparse.Namespace) -> str:
+def measure(args: argparse.Namespace) -> Report:
     rows = ROWS
     if args.sizes or args.graphs:
         rows = list(itertools.product(args.sizes or (4, 16), args.graphs or GRAPHS))
     problems = list(itertools.product(RIDGES, range(args.seeds)))
-    cells = {
-        (size, graph, condition): [
-            pool.submit(run_case, kind, graph, size, condition, args.budget, seed) for kind, seed in problems
-        ]
-        for (size, graph), condition in itertools.product(rows, args.conditions)
-    }
-    texts = {key: summary([case.result() for case in cases]) for key, cases in cells.items()}
-    return table(
-        ["nodes", "graph", *args.conditions],
-        [[*row, *(texts[(*row, each)] for each in args.conditions)] for row in rows],
-    )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="+")
-    parser.add_argument("--graphs", nargs="+", choices=GRAPHS)
-    parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=USUAL)
-    parser.add_argument("--seeds", type=int, default=2, help="problems of each kind in a cell")
-    parser.add_argument("--budget", type=int, default=10_000_000, help="the most steps for one case")
-    parser.add_argument("--jobs", type=int, default=None, help="processes; by default one a core")
-    args = parser.parse_args()
-    print(f"Steps to {TOLERANCE:g}: the median, and the worst.")
     with ProcessPoolExecutor(args.jobs) as pool:
-        print(f"\n{troubles(pool, args)}")
+        cells = {
+            (size, graph, condition): [
+                pool.submit(run_case, kind, graph, size, condition, args.budget, seed) for kind, seed in problems
+            ]
+            for (size, graph), condition in itertools.product(rows, args.conditions)
+        }
+    texts = {key: summary([case.result() for case in cases]) for key, cases in cells.items()}
+    body = [[*row, *(texts[(*row, each)] for each in args.conditions)] for row in rows]
+    yield Table("robustness", [["Nodes", "Graph", *args.conditions], *body])
 
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--sizes", type=int, nargs="+")
+parser.add_argument("--graphs", nargs="+", choices=GRAPHS)
+parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=USUAL)
+parser.add_argument("--seeds", type=int, default=2, help="problems of each kind in a cell")
+parser.add_argument("--budget", type=int, default=10_000_000, help="the most steps for one case")
+parser.add_argument("--jobs", type=int, default=None, help="processes; by default one a core")
 
 if __name__ == "__main__":
-    main()
+    flags = parser.parse_args()
+    print(f"Steps to {TOLERANCE:g}: the median, and the worst.\n")
+    show(measure(flags))

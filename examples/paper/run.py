@@ -1,29 +1,30 @@
 """Reproduce the paper's experiments in simulation: print a table for each, and save their figure."""
 
 import argparse
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 
-from examples.paper import experiments
+from examples.paper.experiments import EXPERIMENTS
+from examples.reports import Chart, Report, show
+
+
+def measure(args: argparse.Namespace) -> Report:
+    panels = []
+    with ProcessPoolExecutor(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        for experiment in [pool.submit(EXPERIMENTS[name], range(args.seeds)) for name in args.experiments]:
+            table, more = experiment.result()
+            panels += more
+            yield table
+    yield Chart("paper", panels)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--experiments", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+parser.add_argument("--seeds", type=int, default=3)
+parser.add_argument("--figure", type=Path, default=Path("runs/paper.png"))
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--figure", type=Path, default=Path("runs/paper.png"))
-    args = parser.parse_args()
-    torch.set_num_threads(1)
-    figure = Figure(figsize=(13, 7.5), layout="constrained")
-    panels, seeds = figure.subplots(2, 3).ravel(), range(args.seeds)
-    args.figure.parent.mkdir(parents=True, exist_ok=True)
-    for title, experiment, axes in (
-        ("Against DAGP", experiments.against_dagp, panels[:2]),
-        ("MNIST on 20 nodes", experiments.on_mnist, panels[2:3]),
-        ("An undirected graph", experiments.against_pg_extra, panels[3:4]),
-        ("Message loss", experiments.under_loss, panels[4:5]),
-        ("Theorem 1", experiments.against_theorem, panels[5:]),
-    ):
-        print(f"{title}\n\n{experiment(seeds, *axes)}\n", flush=True)
-        figure.savefig(args.figure, dpi=100)
-    print(f"The figure is in {args.figure}")
+    flags = parser.parse_args()
+    show(measure(flags), flags.figure)

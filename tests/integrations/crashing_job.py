@@ -251,10 +251,11 @@ def run(script, way, folder):
         for process in ranks.values():
             process.join()
             assert process.exitcode == 0
-    check([json.loads((folder / f"result-{number}").read_text()) for number in range(SIZE)], way, folder)
+    check(script, way, folder)
 
 
-def check(results, way, folder):
+def check(script, way, folder):
+    results = [json.loads((folder / f"result-{number}").read_text()) for number in range(SIZE)]
     shared, last = results[0]["shared"], str(EPOCHS - 1)
     survivor = results[0 if way in ("added", "orphaned") else 2]["validations"]
     if way == "late":
@@ -268,7 +269,7 @@ def check(results, way, folder):
     saved = [path for path in (folder / "saved").iterdir() if ".rank" not in path.name and path.name != "runs"]
     repeated = [path for path in saved if path.name.endswith("-v1.ckpt")]  # Orphans count from zero again.
     assert len(saved) - len(repeated) == EPOCHS, saved
-    assert len(repeated) == IS_AWAITED_IN * (way == "orphaned" and saved[0].suffix == ".ckpt"), saved
+    assert len(repeated) == IS_AWAITED_IN * (way == "orphaned" and script is lightning), saved
     assert all(path.is_file() or (path / "model.safetensors").exists() for path in saved)
 
 

@@ -18,7 +18,7 @@ SCRIPT = ["-m", "tests.job.ways_out"]
 
 @pytest.fixture(autouse=True)
 def _collect_garbage_as_usual(monkeypatch):
-    monkeypatch.delenv("PYTHONPATH")  # It leads to the tests' sitecustomize.
+    monkeypatch.setenv("TEST_COLLECTS_AS_USUAL", "1")  # For the tests' sitecustomize.
 
 
 def wait_for_training(logs, count):

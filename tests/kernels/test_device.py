@@ -103,11 +103,11 @@ def test_a_bound_on_a_function(on_device):
 @pytest.mark.parametrize("constraint", [None, constraints.Box(-1.0, 1.0)], ids=["free", "box"])
 def test_a_step_waits_once_and_its_launches_do_not_go_by_the_tensors(on_device, dtype, constraint):
     def costs(device, tensors):
-        def watch():
+        def watch(amounts):
             """Whichever thread comes first codes an update, so a step may also do any part of that."""
             files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)]
             if any("torch_asydagp/transport/" in name for name in files):
-                device.COUNTS[threading.current_thread().name]["coding"] += 1
+                device.COUNTS[threading.current_thread().name]["coding"] += amounts.get("launches", 0)
 
         device.WATCHERS[:] = [watch]
         params = [torch.zeros(1200 // tensors, dtype=dtype).to(device.GPU).requires_grad_() for _ in range(tensors)]
@@ -129,7 +129,7 @@ def test_only_coded_fresh_bytes_cross_and_never_under_the_meshs_lock(on_device):
     length, steps = 400_000, 12
 
     def train(rank, device):
-        def watch():
+        def watch(_):
             if mesh.lock._is_owned():
                 under_lock.append(threading.current_thread().name)
 

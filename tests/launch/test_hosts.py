@@ -7,7 +7,7 @@ import time
 import pytest
 import torch
 
-from benchmarks.hosts import Hosts
+from benchmarks.harness.hosts import Hosts
 from tests.support.flagship import MINIMUM, judge
 from tests.support.harness import ROOT, command
 

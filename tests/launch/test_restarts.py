@@ -70,11 +70,11 @@ def test_asydagp_run_restarts_a_sharded_group_together_while_the_other_trains_on
 def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(
-        "import os, torch.distributed as dist\nfrom tests.support import quadratic\n"
+        "import os, sys, torch.distributed as dist\nsys.path.append('.')\nfrom tests.support import quadratic\n"
         "assert os.environ['RANK'] == '0'\ndist.init_process_group('gloo')\nquadratic.make(0)"
     )
     launch = ["asydagp-run", "--nproc-per-node=2", "--max-restarts=0", "--tee=2", f"--log-dir={tmp_path}", script]
-    with command(launch, tmp_path / "log", PYTHONPATH=".") as launcher:
+    with command(launch, tmp_path / "log") as launcher:
         assert launcher.wait(90) == 1
     assert "[rank 0]:" in (log := (tmp_path / "log").read_text()) and "rank 1 ended for good" in log
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import optim
 
-from benchmarks.ablations import without
+from benchmarks.harness.ablations import without
 from tests.support import quadratic
 from tests.support.virtual import Ranks
 from torch_asydagp import Topology

@@ -14,7 +14,7 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("gpu")
 GPU = torch.device("gpu", 0)
 COUNTS = defaultdict(Counter)  # By thread: "launches", "syncs", "bytes_up" and "bytes_down".
-WATCHERS = []  # Called before each thing that is counted.
+WATCHERS = []  # Called with the amounts, before they are counted.
 _WAITING_OPS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_linalg_check_errors", "is_nonzero"}
 _FREE_OPS = {"empty_like", "new_empty", "new_empty_strided", "detach", "alias"}
 _lock, _thread, _on_host = threading.RLock(), threading.local(), Counter()
@@ -22,7 +22,7 @@ _lock, _thread, _on_host = threading.RLock(), threading.local(), Counter()
 
 def count(**amounts):
     for watcher in WATCHERS:
-        watcher()
+        watcher(amounts)
     COUNTS[threading.current_thread().name].update(amounts)
 
 

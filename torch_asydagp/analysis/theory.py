@@ -25,6 +25,11 @@ class LQPEP:
     what v holds from u. Without delay, `Psi_{k+1} = r_bar Psi_k + p U_k`. For convex losses of the given
     smoothness, the gaps at step k + 1 add up to at most `-<Psi_k, s Psi_k>`.
 
+    A finite `constant` C certifies that the gaps of `horizon` steps sum to at most C times the starting state's squared
+    size, for all such losses. It says nothing of later steps or other delays, and there is often none where the method
+    converges all the same: a fourth edge on a ring of three, or a mean delay of half a step, can be enough. The
+    transfer matrix has repeated roots at z = 1, which `delay_response` leaves out, so that only compares traces.
+
     Args:
         zeta: the weight of the consensus gap among those gaps.
         free_p: as in the paper, let the input U choose P_{k+2} as well as X_{k+2}. That relaxation is too

@@ -2,6 +2,9 @@
 
 Such a library is not told which loader trains, or which epoch is the last. The training loader is the one whose
 batch is out at a backward pass, and the ranks agree on the model after every pass over it, and before any other's.
+
+Nothing says that a loop around an endless generator is over. Its ranks agree at the next `eval()`, `state_dict()` or
+`wait_for_everyone()`, which wait for a straggler to compute its steps, or at `end_training()`, which does not.
 """
 
 import atexit

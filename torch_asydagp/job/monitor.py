@@ -1,4 +1,8 @@
-"""A rank's statistics, and writing them to TensorBoard. Nothing here talks to another rank."""
+"""A rank's statistics, and writing them to TensorBoard. Nothing here talks to another rank.
+
+A rank logs at steps 1, 2, 4, ... and every `log_interval` seconds. Between logs, and without a `tol`, the residuals are
+computed every tenth step. In a group they are the whole model's, while the links' figures are those of a rank's slice.
+"""
 
 import math
 import os

@@ -1,4 +1,8 @@
-"""Keeping learning-rate schedulers at the job's progress."""
+"""Keeping learning-rate schedulers at the job's progress.
+
+`OneCycleLR` and `CosineAnnealingLR` stop at their end, in a sequence or a chain too, and any schedule stops where it
+would turn negative.
+"""
 
 import copy
 import math

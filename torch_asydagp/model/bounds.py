@@ -3,6 +3,8 @@
 At a fixed point the projection's push is a sum of the bounds' gradients, which is the KKT condition. A half-space
 lacks its bound's curvature, and a step overshoots along it once multiplier times curvature nears 1. So the curvature
 is measured, and the step is shortened to match, which moves no fixed point.
+
+That takes second derivatives every fourth step, and is left out where an operation has none.
 """
 
 import math

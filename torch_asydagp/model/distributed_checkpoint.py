@@ -4,6 +4,9 @@ That package keeps only `state` and `param_groups`, and stores one rank's copy o
 same key. So `format_version` and `asydagp` move into the first group, and each tensor becomes this rank's row of
 a stack. Its ways to offload and to stage a state dict would turn a row back into a plain tensor. So the rows are
 copies on the CPU already, in mappings that those ways pass over.
+
+A group's moments are stored once, and each tensor of the model from some rank. In a larger world, the new ranks or
+groups load the first one's state.
 """
 
 import copy

@@ -1,4 +1,7 @@
-"""Finding out how an optimizer behaves, by trying another of its class on a few numbers."""
+"""Finding out how an optimizer behaves, by trying another of its class on a few numbers.
+
+One that cannot be tried is taken to behave like AdamW.
+"""
 
 import inspect
 import warnings

@@ -5,6 +5,7 @@ what the imports have made. So that is set aside, until somebody asks for a coll
 """
 
 import gc
+import os
 import sys
 
 
@@ -25,5 +26,7 @@ def _on_the_whole_heap(function):
     return call
 
 
-gc.callbacks.append(_set_aside_while_importing)
-gc.collect, gc.get_objects, gc.get_referrers = map(_on_the_whole_heap, (gc.collect, gc.get_objects, gc.get_referrers))
+if not os.environ.get("TEST_COLLECTS_AS_USUAL"):
+    gc.callbacks.append(_set_aside_while_importing)
+    for name in ("collect", "get_objects", "get_referrers"):
+        setattr(gc, name, _on_the_whole_heap(getattr(gc, name)))

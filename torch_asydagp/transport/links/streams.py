@@ -3,6 +3,9 @@
 A sender sweeps over its two vectors again and again, and a packet holds a fragment of a sweep. A small update is one
 fragment. When compressed, a fragment holds the difference from what the stream has conveyed so far. A receiver that
 cannot go on from what it holds asks for a new epoch, whose first sweep holds the values themselves.
+
+In-neighbours are not folded into one sum, though that would save memory. Each x is mixed in by its own age, which
+matters beside a stalled rank, and one broken link would make all the others start again.
 """
 
 import struct

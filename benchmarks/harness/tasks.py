@@ -1,4 +1,4 @@
-"""The models, data and optimizers on which AsyDAGP's quality is compared with DDP's."""
+"""The models, data and optimizers that trials train."""
 
 import functools
 from collections.abc import Callable
@@ -10,8 +10,6 @@ from torch import Tensor, nn, optim
 from examples.language import texts, transformer
 from examples.mnist import digits, network
 
-_KINDS_OF_TEXT = 8
-
 
 class Task(NamedTuple):
     """Samples are indices. `batch` is that of all ranks together, so DDP's run is the same on any number of them."""
@@ -22,6 +20,7 @@ class Task(NamedTuple):
     held_out_loss: Callable[[nn.Module], float]
     batch: int
     steps: int
+    accuracy: Callable[[nn.Module], float] | None = None
 
 
 def perceptron() -> nn.Module:
@@ -35,20 +34,18 @@ def batch_norm_network() -> nn.Module:
     return nn.Sequential(*block(1, 8, 5), *block(8, 16, 3), *block(16, 32, 3), nn.Flatten(), nn.Linear(512, 10))
 
 
-@functools.cache
-def language() -> Task:
-    rows, held_out = texts.cut(texts.standard_library(_KINDS_OF_TEXT), transformer.CONTEXT)
+def language(kinds: int) -> Task:
+    rows, held_out = texts.cut(texts.standard_library(kinds), transformer.CONTEXT)
     return Task(
         transformer.Transformer,
         functools.partial(texts.shard, torch.arange(len(rows))),
         lambda model, samples: transformer.loss(model, rows[samples]),
-        lambda model: transformer.held_out_loss(model, held_out[::2]),
+        lambda model: transformer.held_out_loss(model, held_out[:: max(1, kinds // 4)]),
         batch=64,
         steps=200,
     )
 
 
-@functools.cache
 def mnist(make_model: Callable[[], nn.Module], steps: int) -> Task:
     (images, labels), held_out = ((x.unsqueeze(1) / 255, y) for x, y in digits.hold_out(*digits.bundled()))
     return Task(
@@ -58,6 +55,45 @@ def mnist(make_model: Callable[[], nn.Module], steps: int) -> Task:
         lambda model: nn.functional.cross_entropy(model.eval()(held_out[0]), held_out[1]).item(),
         batch=128,
         steps=steps,
+        accuracy=lambda model: (model.eval()(held_out[0]).argmax(1) == held_out[1]).float().mean().item(),
+    )
+
+
+def distilgpt2(lora: int = 0) -> Task:
+    from transformers import AutoTokenizer
+    from transformers.utils.logging import disable_progress_bar
+
+    from examples.finetune import pretrained
+
+    disable_progress_bar()
+    tokenizer = AutoTokenizer.from_pretrained(pretrained.DEFAULT_MODEL)
+    rows, held_out = pretrained.cut(texts.standard_library(4), tokenizer, 128)
+    return Task(
+        lambda: pretrained.load(pretrained.DEFAULT_MODEL, lora)[0],
+        functools.partial(texts.shard, torch.arange(len(rows))),
+        lambda model, samples: pretrained.loss(model, rows[samples]),
+        lambda model: pretrained.held_out_loss(model, held_out),
+        batch=4,
+        steps=30,
+    )
+
+
+def resnet18() -> Task:
+    import timm
+
+    (images, labels), held_out = digits.hold_out(*digits.bundled())
+
+    def loss(model: nn.Module, images: Tensor, labels: Tensor) -> Tensor:
+        pictures = nn.functional.interpolate(images.unsqueeze(1) / 127.5 - 1, 64).expand(-1, 3, -1, -1)
+        return nn.functional.cross_entropy(model(pictures), labels, label_smoothing=0.1)
+
+    return Task(
+        lambda: timm.create_model("hf-hub:timm/resnet18.a1_in1k", pretrained=True, num_classes=10),
+        functools.partial(digits.shard, labels),
+        lambda model, samples: loss(model, images[samples], labels[samples]),
+        lambda model: loss(model.eval(), *held_out).item(),
+        batch=32,
+        steps=60,
     )
 
 
@@ -74,15 +110,28 @@ def lion(model: nn.Module, lr: float) -> list[optim.Optimizer]:
     return [Lion(model.parameters(), lr, weight_decay=0.01)]
 
 
-TASKS: dict[str, Callable[[], Task]] = {
-    "language": language,
+def _trained(model: nn.Module) -> list[nn.Parameter]:
+    return [param for param in model.parameters() if param.requires_grad]
+
+
+_TASKS: dict[str, Callable[[], Task]] = {
+    "language": functools.partial(language, 8),
+    "four texts": functools.partial(language, 4),
     "perceptron": functools.partial(mnist, perceptron, 300),
-    "MNIST network": functools.partial(mnist, network.make_model, 300),
-    "BatchNorm network": functools.partial(mnist, batch_norm_network, 200),
+    "convolutional": functools.partial(mnist, network.make_model, 300),
+    "BatchNorm": functools.partial(mnist, batch_norm_network, 200),
+    "distilgpt2": distilgpt2,
+    "distilgpt2-lora": functools.partial(distilgpt2, lora=8),
+    "resnet18": resnet18,
 }
 OPTIMIZERS: dict[str, Callable[[nn.Module, float], list[optim.Optimizer]]] = {
-    "AdamW": lambda model, lr: [optim.AdamW(model.parameters(), lr, fused=True)],
-    "SGD": lambda model, lr: [optim.SGD(model.parameters(), lr, momentum=0.9)],
+    "AdamW": lambda model, lr: [optim.AdamW(_trained(model), lr, fused=True)],
+    "SGD": lambda model, lr: [optim.SGD(_trained(model), lr, momentum=0.9)],
     "Muon": muon,
     "Lion": lion,
 }
+
+
+@functools.cache
+def load(name: str) -> Task:
+    return _TASKS[name]()

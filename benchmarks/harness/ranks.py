@@ -2,9 +2,11 @@
 
 import multiprocessing
 import os
-import statistics
+import queue
 import tempfile
+import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +14,11 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 import torch.distributed as dist
 
-from benchmarks import hosts
+from benchmarks.harness import hosts
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torch_asydagp", "scipy.optimize", "torch._dynamo", "torch.utils.tensorboard"])
-DEADLINE = 600
+DEADLINE = 1800
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,10 @@ class Setting:
 PLAIN = Setting()
 
 
+def on_hosts(among: hosts.Hosts, size: int) -> Setting:
+    return Setting(namespaces=[name for name in among.names for _ in range(size // len(among.names))])
+
+
 def run(size: int, function: Callable[..., Any], *args: Any, setting: Setting = PLAIN) -> list[Any]:
     """Return `function(rank, *args)` from each rank."""
     results, folder = CONTEXT.Queue(), tempfile.TemporaryDirectory()
@@ -40,9 +46,14 @@ def run(size: int, function: Callable[..., Any], *args: Any, setting: Setting = 
     for process in processes:
         process.start()
     try:
-        returned = {}
-        for _ in processes:
-            rank, value = results.get(timeout=DEADLINE)
+        returned, deadline = {}, time.monotonic() + DEADLINE
+        while len(returned) < size:
+            try:
+                rank, value = results.get(timeout=1)
+            except queue.Empty:
+                if any(codes := [process.exitcode for process in processes]) or time.monotonic() > deadline:
+                    raise RuntimeError(f"a rank has died or hangs; their exit codes are {codes}") from None
+                continue
             if isinstance(value, Exception):
                 raise value
             returned[rank] = value
@@ -54,17 +65,9 @@ def run(size: int, function: Callable[..., Any], *args: Any, setting: Setting = 
         folder.cleanup()
 
 
-def spread(values: Sequence[float], digits: str = ".3g") -> str:
-    """Format a median, with the range."""
-    return f"{statistics.median(values):{digits}} ({min(values):{digits}} to {max(values):{digits}})"
-
-
-def row(cells: Sequence[Any]) -> str:
-    return "| " + " | ".join(map(str, cells)) + " |"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> str:
-    return "\n".join(map(row, (header, ["---"] * len(header), *rows)))
+def pool() -> Executor:
+    """A process for each core, with one thread each."""
+    return ProcessPoolExecutor(mp_context=CONTEXT)
 
 
 def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, function: Any, args: Any) -> None:

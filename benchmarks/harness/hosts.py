@@ -13,8 +13,29 @@ from pathlib import Path
 _TUNSETIFF, _TUN_WITHOUT_HEADER = 0x400454CA, 0x1001
 
 
+class NoHostsError(OSError):
+    pass
+
+
+@contextlib.contextmanager
+def skipped_without_hosts():
+    try:
+        yield
+    except NoHostsError as error:
+        print(f"Skipped: {error}")
+
+
 def ip(*arguments):
-    return subprocess.run(["ip", *arguments], check=True, capture_output=True, timeout=20).stdout
+    try:
+        return subprocess.run(["ip", *arguments], check=True, capture_output=True, timeout=20).stdout
+    except (FileNotFoundError, subprocess.CalledProcessError) as error:
+        raise NoHostsError(f"test hosts need Linux, root and iproute2: {getattr(error, 'stderr', error)}") from None
+
+
+def bytes_sent():
+    """Those that have left this host, headers included."""
+    with open("/proc/self/net/dev") as table:
+        return next(int(line.split()[9]) for line in table if line.split()[0] == "eth0:")
 
 
 def enter(namespace):
@@ -32,13 +53,13 @@ def _make_tun(namespace):
 
 
 class Hosts:
-    """Raises OSError or CalledProcessError on entry where namespaces cannot be made.
+    """Raises OSError on entry where namespaces cannot be made.
 
-    With a `latency` in seconds, a router in user space takes the bridge's place.
+    With a `latency` in seconds, a router in user space takes the bridge's place. `megabits` limits every host.
     """
 
-    def __init__(self, count, ipv6=False, latency=0.0):
-        self._ipv6, self._latency = ipv6, latency
+    def __init__(self, count, ipv6=False, latency=0.0, megabits=0.0):
+        self._ipv6, self._latency, self._megabits = ipv6, latency, megabits
         self.names = [f"asydagp-{os.getpid()}-{id(self):x}-{index}" for index in range(count)]
         self._switch = f"asydagp-{os.getpid()}-{id(self):x}-switch"
 
@@ -52,6 +73,8 @@ class Hosts:
                 ip("-n", name, "address", "add", *self._subnet(index), "dev", "eth0")
                 for interface in ("eth0", "lo"):
                     ip("-n", name, "link", "set", interface, "up")
+                if self._megabits:
+                    self.limit(index, self._megabits)
             self._cleanup = stack.pop_all()
         return self
 
@@ -70,7 +93,8 @@ class Hosts:
 
     def limit(self, index, megabits):
         """Cap what this host sends a second."""
-        bucket = ["tbf", "rate", f"{megabits}mbit", "burst", "4kb", "latency", "1s"]
+        burst = max(4000, round(125 * megabits))  # A millisecond's worth: with less, a fast link falls short.
+        bucket = ["tbf", "rate", f"{megabits}mbit", "burst", str(burst), "latency", "1s"]
         ip("netns", "exec", self.names[index], "tc", "qdisc", "replace", "dev", "eth0", "root", *bucket)
 
     def allow_only(self, index, *ports):

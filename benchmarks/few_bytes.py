@@ -1,0 +1,81 @@
+"""Held-out loss against the bytes sent, over a long simulated run with a kind of text on each of 4 ranks."""
+
+import argparse
+import bisect
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import tasks, tuning
+from benchmarks.harness.outer_steps import all_reduce_bytes, sparse_bytes
+from benchmarks.harness.runs import outcomes
+from benchmarks.harness.trial import Trial, excess, excess_by_seed, mean
+from examples.reports import Chart, Report, Table, panel, show
+from torch_asydagp.kernels.codecs import coded_size
+
+METHODS = ("AsyDAGP", "DiLoCo", "SparseLoCo")
+OUTER_LR = tuning.along("outer_lr", (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0))
+MOMENTUM = tuning.along("momentum", (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95))
+_DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
+_PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
+_BITS, _FIRST_BITS, _HEADER = 2, 8, 100
+
+
+def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
+    """Set the one option of the method that makes it send `fewer` times fewer bytes than DDP, or a little less."""
+    trial = trial.but(options={}, **setting)
+    values = sum(param.numel() for param in tasks.load(trial.task).make_model().parameters())
+    all_reduce = all_reduce_bytes(values, trial.ranks)
+    budget = trial.length * all_reduce / fewer
+    if trial.method == "DiLoCo":
+        return trial.but(period=math.ceil(fewer))
+    if trial.method == "SparseLoCo":
+        densities, a_round = [count / 4096 for count in range(1, 2049)], budget / -(-trial.length // setting["period"])
+        place = bisect.bisect(densities, a_round, key=lambda density: sparse_bytes(values, trial.ranks, density))
+        return trial.but(density=densities[max(0, place - 1)])
+    first, later = (2 * coded_size(values, bits) + _HEADER for bits in (_FIRST_BITS, _BITS))
+    updates = max(1, (budget - all_reduce - first) // later)
+    return trial.but(topology="ring", compress=_BITS, send_every=int(trial.length // (updates + 1)) + 1)
+
+
+def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Trial:
+    """Each method is tuned anew for each budget."""
+    guess, axes = {
+        "AsyDAGP": ({}, []),
+        "DiLoCo": ({"outer_lr": 0.7, "momentum": 0.7}, [OUTER_LR, MOMENTUM]),
+        "SparseLoCo": (
+            {"outer_lr": 1.0, "decay": 0.95, "period": 4 if fewer < 100 else 8 if fewer < 500 else 16},
+            [OUTER_LR, _DECAY, _PERIOD],
+        ),
+    }[method]
+    trial = ddp.but(method=method, lr=0.015, times_fewer=fewer)
+    return tuning.tuned_trial(args, trial, guess, axes, lambda each, **more: within_budget(each, fewer, **more))
+
+
+def measure(args: argparse.Namespace) -> Report:
+    ddp = tuning.tuned_trial(args, Trial(method="DDP", split="sorted", steps=args.steps, is_simulated=True))
+    entrants = [entrant(args, ddp, method, fewer) for fewer, method in itertools.product(args.fewer, args.methods)]
+    theirs, *results = outcomes([ddp, *entrants], args.seeds)
+    rows = [["Times fewer bytes", "Method", "lr", "Loss over DDP's", "Each seed"], [1, "DDP", ddp.lr, "", ""]]
+    curves: dict[str, list[tuple[float, float]]] = {method: [] for method in args.methods}
+    for trial, own in zip(entrants, results, strict=True):
+        fewer = mean(theirs).megabytes / mean(own).megabytes
+        rows.append([f"{fewer:,.0f}", trial.method, trial.lr, excess(own, theirs), excess_by_seed(own, theirs)])
+        curves[trial.method].append((fewer, 100 * (mean(own).loss / mean(theirs).loss - 1)))
+    yield Table("few-bytes", rows)
+    axes = {"xlabel": "times fewer bytes than DDP", "ylabel": "held-out loss over DDP's, %", "xscale": "log"}
+    yield Chart("few_bytes", [panel(curves, "o-", title=f"{args.steps:,} steps on 4 ranks", **axes)])
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--fewer", type=int, nargs="+", default=[50, 200, 1000], help="times fewer bytes than DDP")
+parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+parser.add_argument("--steps", type=int, default=4000)
+parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
+parser.add_argument("--figure", type=Path, default=Path("runs/few_bytes.png"))
+tuning.add_flags(parser)
+
+if __name__ == "__main__":
+    flags = parser.parse_args()
+    show(measure(flags), flags.figure)
