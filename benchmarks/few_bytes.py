@@ -41,15 +41,13 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
 
 def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Trial:
     """Each method is tuned anew for each budget."""
+    period = 4 if fewer < 100 else 8 if fewer < 500 else 16
     guess, axes = {
-        "AsyDAGP": ({}, []),
-        "DiLoCo": ({"outer_lr": 0.7, "momentum": 0.7}, [OUTER_LR, MOMENTUM]),
-        "SparseLoCo": (
-            {"outer_lr": 1.0, "decay": 0.95, "period": 4 if fewer < 100 else 8 if fewer < 500 else 16},
-            [OUTER_LR, _DECAY, _PERIOD],
-        ),
+        "AsyDAGP": ({"lr": 0.015 if fewer < 500 else 0.005}, []),
+        "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [OUTER_LR, MOMENTUM]),
+        "SparseLoCo": ({"outer_lr": 1.0, "decay": 0.95, "period": period}, [OUTER_LR, _DECAY, _PERIOD]),
     }[method]
-    trial = ddp.but(method=method, lr=0.015, times_fewer=fewer)
+    trial = ddp.but(method=method, times_fewer=fewer)  # It names the stored setting.
     return tuning.tuned_trial(args, trial, guess, axes, lambda each, **more: within_budget(each, fewer, **more))
 
 

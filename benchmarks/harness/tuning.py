@@ -25,8 +25,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def along(name: str, grid: Sequence[Any]) -> Axis:
     def neighbors(setting: Setting) -> list[Setting]:
-        place = grid.index(setting[name])
-        return [setting | {name: grid[at]} for at in (place - 1, place + 1) if 0 <= at < len(grid)]
+        below, above = [each for each in grid if each < setting[name]], [each for each in grid if each > setting[name]]
+        return [setting | {name: value} for value in below[-1:] + above[:1]]
 
     return neighbors
 
