@@ -20,6 +20,9 @@ class Row(NamedTuple):
     trial: Trial
     times_lr: float = 1.0
 
+    def describe(self) -> str:
+        return f"{self.title}; {self.trial.ranks} ranks, {self.trial.split} data"
+
 
 def _with_troubles(name: str, title: str, trial: Trial) -> dict[str, Row]:
     graph = {"topology": "ring"} if trial.ranks <= 4 else {}
@@ -80,10 +83,10 @@ def measure(args: argparse.Namespace) -> Report:
         cases = [(name, part) for part, names in PARTS_ON_ROWS.items() for name in names if name in args.rows]
         whole, lacking = compare(args, [(name, "") for name, _ in cases]), compare(args, cases)
         rows = [
-            [f"`{part}`", f"`{name}`", excess(*one), excess(*other)]
+            [f"`{part}`", ROWS[name].describe(), excess(*one), excess(*other)]
             for (name, part), one, other in zip(cases, whole, lacking, strict=True)
         ]
-        yield Table("ablations", [["Part", "Row", "With it", "Without it"], *rows])
+        yield Table("ablations", [["Part", "Work", "With it", "Without it"], *rows])
         return
     for table, known in (("quality", ALIKE), ("unlike-data", UNLIKE)):
         rows = [["Work", "Ranks", "DDP's loss", "Ours, over DDP's", "Each seed"]]

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 STORED = ROOT / "benchmarks/results.json"
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.S)
-_CODE = ("torch_asydagp", "examples", "benchmarks", ":!benchmarks/results.json", ":!benchmarks/tuned.json")
+_CODE = ("torch_asydagp", "examples", "benchmarks", ":!benchmarks/results.json")
 
 Results = dict[str, dict[str, Any]]  # By part.
 
@@ -49,9 +49,10 @@ def commit() -> str:
     """Name the last commit that changed the code, and any changes since by their hash."""
 
     def git(*arguments: str) -> bytes:
-        return subprocess.run(["git", *arguments, "--", *_CODE], cwd=ROOT, capture_output=True).stdout
+        return subprocess.run(["git", *arguments, *_CODE], cwd=ROOT, capture_output=True).stdout
 
-    last, changes = git("log", "-1", "--format=%h").decode().strip() or "unknown", git("diff", "HEAD")
+    last = git("log", "-1", "--format=%h", "--").decode().strip() or "unknown"
+    changes = git("diff", "HEAD", "--", ":!benchmarks/tuned.json")  # A run adds to that file.
     return f"{last}+{hashlib.sha256(changes).hexdigest()[:4]}" if changes else last
 
 
