@@ -45,7 +45,9 @@ class Chart(NamedTuple):
             axes.grid(alpha=0.3)
             for axis in (axes.xaxis, axes.yaxis):
                 low, high = axis.get_view_interval()
-                if axis.get_scale() == "log" and high < 100 * low:  # Powers of ten would be too few.
+                if axis.get_scale() == "linear":
+                    axis.get_major_locator().set_params(nbins=5)
+                elif high < 100 * low:  # Powers of ten would be too few.
                     axis.set_major_locator(_round_numbers())
                     axis.set_major_formatter("{x:,g}")
                     axis.set_minor_formatter("")

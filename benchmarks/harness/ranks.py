@@ -77,7 +77,7 @@ def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, fun
     try:
         if setting.namespaces:
             hosts.enter(setting.namespaces[rank])
-            os.environ.update(GLOO_SOCKET_IFNAME="eth0", NODE_RANK=setting.namespaces[rank])
+            os.environ.update(GLOO_SOCKET_IFNAME="eth0", NODE_RANK=setting.namespaces[rank], HF_HUB_OFFLINE="1")
         dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
         value = function(rank, *args)
         dist.barrier()

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import torch.distributed as dist
 
-from benchmarks.harness import ranks
+from benchmarks.harness import ranks, tasks
 from benchmarks.harness.ablations import without
 from benchmarks.harness.hosts import Hosts, bytes_sent
 from benchmarks.harness.methods import RIVALS
@@ -23,6 +23,7 @@ def run(trial: Trial) -> Outcome:
     with contextlib.ExitStack() as stack:
         addresses, setting = [], ranks.PLAIN
         if trial.hosts:
+            tasks.load(trial.task).make_model()  # The hosts can download nothing.
             hosts = stack.enter_context(Hosts(trial.hosts, latency=trial.latency, megabits=trial.megabits))
             addresses, setting = list(map(hosts.address, range(trial.hosts))), ranks.on_hosts(hosts, trial.ranks)
         outcomes = ranks.run(trial.ranks, _train, trial, addresses, setting=setting)
