@@ -19,6 +19,7 @@ OUTER_LR = tuning.along("outer_lr", (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0))
 MOMENTUM = tuning.along("momentum", (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95))
 _DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
 _PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
+_DENSEST = 3277  # Of 4,096 values. Beyond four fifths, more of them would take fewer bytes.
 _BITS, _FIRST_BITS, _HEADER = 2, 8, 100
 
 
@@ -31,7 +32,10 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
     if trial.method == "DiLoCo":
         return trial.but(period=math.ceil(fewer))
     if trial.method == "SparseLoCo":
-        densities, a_round = [count / 4096 for count in range(1, 2049)], budget / -(-trial.length // setting["period"])
+        densities, a_round = (
+            [count / 4096 for count in range(1, _DENSEST)],
+            budget / -(-trial.length // setting["period"]),
+        )
         place = bisect.bisect(densities, a_round, key=lambda density: sparse_bytes(values, trial.ranks, density))
         return trial.but(density=densities[max(0, place - 1)])
     first, later = (2 * coded_size(values, bits) + _HEADER for bits in (_FIRST_BITS, _BITS))
@@ -41,11 +45,11 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
 
 def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Trial:
     """Each method is tuned anew for each budget."""
-    period = 4 if fewer < 100 else 8 if fewer < 500 else 16
+    period = 4 if fewer < 100 else 16 if fewer < 500 else 64
     guess, axes = {
         "AsyDAGP": ({"lr": 0.015 if fewer < 500 else 0.005}, []),
         "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [OUTER_LR, MOMENTUM]),
-        "SparseLoCo": ({"outer_lr": 1.0, "decay": 0.95, "period": period}, [OUTER_LR, _DECAY, _PERIOD]),
+        "SparseLoCo": ({"lr": 0.015, "outer_lr": 2.0, "decay": 0.9, "period": period}, [OUTER_LR, _DECAY, _PERIOD]),
     }[method]
     trial = ddp.but(method=method, times_fewer=fewer)  # It names the stored setting.
     return tuning.tuned_trial(args, trial, guess, axes, lambda each, **more: within_budget(each, fewer, **more))

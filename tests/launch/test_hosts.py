@@ -21,8 +21,8 @@ def hosts(request):
     with contextlib.ExitStack() as stack:
         try:
             made = stack.enter_context(Hosts(**getattr(request, "param", {"count": 3})))
-        except (OSError, subprocess.CalledProcessError) as error:
-            pytest.skip(f"network namespaces need Linux, root and iproute2: {getattr(error, 'stderr', error)}")
+        except OSError as error:
+            pytest.skip(str(error))
         yield made
 
 
