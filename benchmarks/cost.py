@@ -98,19 +98,8 @@ def time_logging(rank: int, steps: int) -> float:
 
 
 def measure(args: argparse.Namespace) -> Report:
-    rows = [
-        [
-            "Values",
-            "Ranks",
-            "Optimizer",
-            "Pause, ms",
-            "CPU time",
-            "Time in `step()`",
-            "Bytes",
-            "Updates a step",
-            "Memory",
-        ]
-    ]
+    costs = "CPU time", "Time in `step()`", "Bytes", "Updates a step", "Memory"
+    rows = [["Values", "Ranks", "Optimizer", "Pause, ms", *costs]]
     for millions, size, optimizer, pause in itertools.product(args.millions, args.ranks, args.optimizers, args.pauses):
         work = optimizer, millions * 10**6, max(8, min(100, 200 // millions)), pause * millions * size / 2000
         pairs = [[ranks.run(size, time_steps, name, *work) for name in ("AsyDAGP", "DDP")] for _ in range(args.repeats)]
@@ -118,16 +107,11 @@ def measure(args: argparse.Namespace) -> Report:
             {key: statistics.median(statistics.mean(rank[key] for rank in run) for run in each) for key in each[0][0]}
             for each in zip(*pairs, strict=True)
         )
-        figures = (
-            ours["cpu"] / theirs["cpu"],
-            ours["wall"] / theirs["wall"],
-            ours["bytes"],
-            ours["updates"],
-            ours["memory"],
-        )
-        rows.append(
-            [f"{millions} M", size, optimizer, rounded(1000 * work[3]), *(rounded(each, 2) for each in figures)]
-        )
+        figures = [ours[key] / theirs[key] for key in ("cpu", "wall")] + [
+            ours[key] for key in ("bytes", "updates", "memory")
+        ]
+        cells = rounded(1000 * work[3]), *(rounded(each, 2) for each in figures)
+        rows.append([f"{millions} M", size, optimizer, *cells])
     yield Table("cost", rows)
     share = statistics.median(statistics.mean(ranks.run(4, time_logging, 1000)) for _ in range(args.repeats))
     yield Table("logging", [["On the flagship", "More CPU time"], ["TensorBoard at its default rate", f"{share:.1%}"]])

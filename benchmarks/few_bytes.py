@@ -15,8 +15,6 @@ from examples.reports import Chart, Report, Table, panel, show
 from torch_asydagp.kernels.codecs import coded_size
 
 METHODS = ("AsyDAGP", "DiLoCo", "SparseLoCo")
-OUTER_LR = tuning.along("outer_lr", (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0))
-MOMENTUM = tuning.along("momentum", (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95))
 _DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
 _PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
 _DENSEST = 3277  # Of 4,096 values. Beyond four fifths, more of them would take fewer bytes.
@@ -48,8 +46,11 @@ def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Tr
     period = 4 if fewer < 100 else 16 if fewer < 500 else 64
     guess, axes = {
         "AsyDAGP": ({"lr": 0.015 if fewer < 500 else 0.005}, []),
-        "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [OUTER_LR, MOMENTUM]),
-        "SparseLoCo": ({"lr": 0.015, "outer_lr": 2.0, "decay": 0.9, "period": period}, [OUTER_LR, _DECAY, _PERIOD]),
+        "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [tuning.OUTER_LR, tuning.MOMENTUM]),
+        "SparseLoCo": (
+            {"lr": 0.015, "outer_lr": 2.0, "decay": 0.9, "period": period},
+            [tuning.OUTER_LR, _DECAY, _PERIOD],
+        ),
     }[method]
     trial = ddp.but(method=method, times_fewer=fewer)  # It names the stored setting.
     return tuning.tuned_trial(args, trial, guess, axes, lambda each, **more: within_budget(each, fewer, **more))

@@ -117,7 +117,7 @@ def train_all(args: argparse.Namespace) -> None:
         seconds = mean(theirs).seconds
         table.append([name.title(), f"{seconds:.0f}", f"{seconds / mean(ours).seconds:.2f}", excess(ours, theirs)])
     if rank == 0:
-        args.table.write_text(json.dumps(table))
+        args.table.write_text(json.dumps(table)) if args.table else show([Table("frameworks", table)])
 
 
 def measure(args: argparse.Namespace) -> Report:
@@ -159,7 +159,7 @@ parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(
 parser.add_argument("--steps", type=int, default=120)
 parser.add_argument("--pad", type=float, default=0.07, help="the seconds that a quick rank's step takes")
 parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-parser.add_argument("--table", type=Path, default=Path("/dev/stdout"), help=argparse.SUPPRESS)
+parser.add_argument("--table", type=Path, help=argparse.SUPPRESS)
 
 if __name__ == "__main__":
     arguments = parser.parse_args()

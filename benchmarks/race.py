@@ -206,9 +206,8 @@ def measure(args: argparse.Namespace) -> Report:
     rows = [["Race", *methods]]
     for title in args.races:
         setups, race = entrants(title, args), RACES[title]
-        race = replace(
-            race, seconds=(5 if args.lr else 1.5) * race.seconds, without=args.without
-        )  # Tuning gives up sooner.
+        patience = (5 if args.lr else 1.5) * race.seconds  # Tuning gives up sooner.
+        race = replace(race, seconds=patience, without=args.without)
         curves = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], ranks.Setting(args.batch))
         cells, points = dict.fromkeys(methods, ""), {}
         for at, setup in enumerate(setups):

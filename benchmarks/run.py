@@ -1,6 +1,6 @@
 """Run the benchmarks, store their results, and rewrite the manual's tables and charts from them.
 
-Run it again to go on where it stopped. Each benchmark also runs alone, with flags of its own, and then stores nothing.
+Run it again to go on where it stopped. Each benchmark also runs alone, with flags of its own, and prints its tables.
 """
 
 import argparse

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.few_bytes import MOMENTUM, OUTER_LR
 from benchmarks.harness import tuning
 from benchmarks.harness.hosts import skipped_without_hosts
 from benchmarks.harness.runs import outcomes
@@ -27,7 +26,8 @@ SPARSE = [{"send_every": 14}, {"send_every": 7, "topology": "ring"}]
 
 def tuned_rival(args: argparse.Namespace, trial: Trial) -> Trial:
     if trial.method == "DiLoCo":
-        return tuning.tuned_trial(args, trial, {"outer_lr": 1.0, "momentum": 0.3}, [OUTER_LR, MOMENTUM])
+        guess = {"outer_lr": 1.0, "momentum": 0.3}
+        return tuning.tuned_trial(args, trial, guess, [tuning.OUTER_LR, tuning.MOMENTUM])
     return tuning.tuned_trial(args, trial)
 
 

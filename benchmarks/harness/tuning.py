@@ -33,6 +33,8 @@ def along(name: str, grid: Sequence[Any]) -> Axis:
 
 # Steps of about 1.5 times.
 LR = along("lr", [float(f"{digits}e{power}") for power in range(-6, 2) for digits in (1, 1.5, 2, 3, 5, 7)])
+OUTER_LR = along("outer_lr", (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0))
+MOMENTUM = along("momentum", (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95))
 
 
 def climb(start: Setting, axes: Sequence[Axis], costs: Costs) -> Setting:
@@ -73,7 +75,8 @@ def tuned_trial(
     def losses(settings: list[Setting]) -> list[float]:
         return [mean(each).loss for each in outcomes([apply(trial, **setting) for setting in settings], [SEED])]
 
-    name = f"{trial.task}, {trial.optimizer}, {trial.length} steps, {trial.split}: {trial.label}"
+    optimizer = trial.optimizer + " with clipping" * trial.clip
+    name = f"{trial.task}, {optimizer}, {trial.length} steps, {trial.split}: {trial.label}"
     return apply(trial, **tuned(args, name, {"lr": trial.lr} | (guess or {}), [LR, *axes], losses))
 
 
