@@ -60,6 +60,7 @@ RACES = {
     "straggler": Race(Flagship, FLAGSHIP_RATES, 3, pad_ms=(2, 2, 2, 20)),
     "jitter": Race(Flagship, FLAGSHIP_RATES, 4, pad_ms=(2, 2, 2, 2), rare_ms=50),
     "constrained": Race(ConstrainedFlagship, FLAGSHIP_RATES, 3),
+    "no damping": Race(Flagship, FLAGSHIP_RATES, 2, without="damping"),
     "network": Race(Network, (0.003, 0.005, 0.01, 0.02), 16, slowness=5),
     "two ranks": Race(Flagship, FLAGSHIP_RATES, 2, size=2),
 }
@@ -166,7 +167,7 @@ def tuned(args: argparse.Namespace, title: str, method: str) -> Setup:
     """Climb to the quickest setup, or if none gets there, to the one that ends closest."""
     race = RACES[title]
     counts_steps = method not in OURS and race.work is not Network  # Their path does not depend on the timing.
-    if counts_steps and any(race.pad_ms):
+    if counts_steps and (any(race.pad_ms) or race.without):
         return tuned(args, "equal", method)
 
     def costs(settings: list[tuning.Setting]) -> list[tuple[float, float]]:
@@ -207,7 +208,7 @@ def measure(args: argparse.Namespace) -> Report:
     for title in args.races:
         setups, race = entrants(title, args), RACES[title]
         patience = (5 if args.lr else 1.5) * race.seconds  # Tuning gives up sooner.
-        race = replace(race, seconds=patience, without=args.without)
+        race = replace(race, seconds=patience, without=args.without or race.without)
         curves = run(race, [(setup, seed) for seed in range(repeats) for setup in setups], ranks.Setting(args.batch))
         cells, points = dict.fromkeys(methods, ""), {}
         for at, setup in enumerate(setups):

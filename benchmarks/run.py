@@ -53,7 +53,7 @@ PARTS = {
     ),
     "flagship": Part(
         "benchmarks.race",
-        "--races equal straggler jitter constrained --rivals DDP 'DDP with momentum'",
+        "--races equal 'no damping' straggler jitter constrained --rivals DDP 'DDP with momentum'",
         "--races equal straggler --rivals DDP 'DDP with momentum' --repeats 1 --untuned",
     ),
     "bounds": Part("benchmarks.bounds", "", "--seeds 1 --steps 100 --untuned"),

@@ -1,6 +1,7 @@
 """A trial on fresh processes and gloo, on hosts of their own if it asks for them."""
 
 import contextlib
+import functools
 import math
 import os
 import random
@@ -12,7 +13,6 @@ from collections.abc import Callable
 import torch.distributed as dist
 
 from benchmarks.harness import ranks, tasks
-from benchmarks.harness.ablations import without
 from benchmarks.harness.hosts import Hosts, bytes_sent
 from benchmarks.harness.methods import RIVALS
 from benchmarks.harness.trial import DIVERGED, Learner, Outcome, Trial, batches, mean
@@ -23,7 +23,7 @@ def run(trial: Trial) -> Outcome:
     with contextlib.ExitStack() as stack:
         addresses, setting = [], ranks.PLAIN
         if trial.hosts:
-            tasks.load(trial.task).make_model()  # The hosts can download nothing.
+            _download(trial.task)
             hosts = stack.enter_context(Hosts(trial.hosts, latency=trial.latency, megabits=trial.megabits))
             addresses, setting = list(map(hosts.address, range(trial.hosts))), ranks.on_hosts(hosts, trial.ranks)
         outcomes = ranks.run(trial.ranks, _train, trial, addresses, setting=setting)
@@ -40,6 +40,12 @@ def computing_time(trial: Trial) -> float:
     return statistics.median(lengths)
 
 
+@functools.cache
+def _download(task: str) -> None:
+    """The hosts can reach nothing but each other."""
+    tasks.load(task).make_model()
+
+
 def _train(rank: int, trial: Trial, addresses: list[str]) -> Outcome:
     is_slow = rank >= trial.ranks - trial.ranks // (trial.hosts or trial.ranks)
     linger = _padding(trial, rank, is_slow) if trial.pad else _repeating(trial, is_slow)
@@ -47,7 +53,7 @@ def _train(rank: int, trial: Trial, addresses: list[str]) -> Outcome:
     dist.barrier()
     started, sent = time.monotonic(), bytes_sent() if trial.hosts else math.nan
     try:
-        with without(trial.without), contextlib.ExitStack() as stack:
+        with trial.altered(), contextlib.ExitStack() as stack:
             if trial.method == "AsyDAGP":
                 module, loop = None, stack.enter_context(learner.wrap(on_lost="raise")).steps(mean=trial.length)
             else:
@@ -78,12 +84,13 @@ def _padding(trial: Trial, rank: int, is_slow: bool) -> Callable[[Learner], None
 
 def _repeating(trial: Trial, is_slow: bool) -> Callable[[Learner], None]:
     """A straggler gets a core of its own. On shared ones it would be quicker whenever DDP makes the others wait."""
-    repeats = 0
     if trial.slowness > 1:
         *others, own = sorted(os.sched_getaffinity(0))
         for thread in os.listdir("/proc/self/task"):
             os.sched_setaffinity(int(thread), [own] if is_slow else others)
-        repeats = is_slow * (round(trial.slowness * max(1, (trial.ranks - 1) / len(others))) - 1)
+    if trial.slowness <= 1 or not is_slow:
+        return lambda _: None
+    repeats = round(trial.slowness * max(1, (trial.ranks - 1) / len(others))) - 1
     spare = batches(trial, trial.ranks - 1)
 
     def repeat(learner: Learner) -> None:

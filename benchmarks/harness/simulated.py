@@ -1,11 +1,8 @@
 """A trial in one process: the real AsyDAGP on a simulated cluster, or a synchronous rival in lockstep."""
 
-from unittest import mock
-
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness.ablations import without
 from benchmarks.harness.outer_steps import DiLoCo, SparseLoCo, all_reduce_bytes
 from benchmarks.harness.trial import DIVERGED, Learner, Outcome, Trial, batches
 from torch_asydagp.simulation import Cluster, Network
@@ -24,7 +21,7 @@ def _asydagp(trial: Trial) -> Outcome:
         lambda rng, src, dst: trial.delay * rng.uniform(0.5, 1.5),
     )
     cluster, learners = Cluster(trial.ranks, network, seed=trial.seed), _everyone(trial)
-    with without(trial.without), mock.patch("torch_asydagp.job.defaults.is_large", lambda _: trial.as_large):
+    with trial.altered():
         opts = [learner.wrap(process_group=cluster.group(rank)) for rank, learner in enumerate(learners)]
         try:
             for rank in cluster.turns(trial.length):

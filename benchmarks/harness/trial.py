@@ -1,16 +1,18 @@
 """One training run as data, and what both engines make of it."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import statistics
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.harness import tasks
+from benchmarks.harness import ablations, tasks
 from examples.language import transformer
 from torch_asydagp import AsyDAGP, Topology
 
@@ -24,7 +26,7 @@ class Trial:
         steps: the job's, by default the task's.
         slowness: the factor on the steps of the last host, or without hosts of the last rank.
         delay: in simulation, the steps that a message takes.
-        as_large: in simulation, whether to use the graph and the bits that a large model gets.
+        as_large: whether to use the graph and the bits that a large model gets.
         without: a part of the method to leave out.
         pad: the seconds to which a sleep pads a real step. Without it, a slow rank repeats its gradient.
         stalls: the probability that a padded step takes 10 times as long.
@@ -64,6 +66,14 @@ class Trial:
 
     def ddp(self) -> "Trial":
         return self.but(method="DDP", options={})
+
+    @contextlib.contextmanager
+    def altered(self) -> Iterator[None]:
+        """Have the package follow `as_large` and `without`, in this process."""
+        with ablations.without(self.without), contextlib.ExitStack() as stack:
+            if self.as_large:
+                stack.enter_context(mock.patch("torch_asydagp.job.defaults.is_large", lambda _: True))
+            yield
 
     @property
     def key(self) -> str:

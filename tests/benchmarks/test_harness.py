@@ -20,6 +20,11 @@ def test_simulated_ddp_is_torchs():
     assert real.run(SMALL).loss == pytest.approx(simulated.run(SMALL).loss, rel=1e-4)
 
 
+def test_a_large_models_defaults_send_few_bits():
+    usual, large = (simulated.run(SMALL.but(method="AsyDAGP", as_large=each)).megabytes for each in (False, True))
+    assert large < usual / 3
+
+
 def test_diloco_that_averages_at_every_step_is_ddp():
     """SGD's move is linear in its gradients."""
     ours, theirs = simulated.run(SMALL.but(method="DiLoCo", period=1, outer_lr=1, momentum=0)), simulated.run(SMALL)

@@ -116,10 +116,17 @@ def test_groups(code):
         names |= {"init_device_mesh": init_device_mesh, "fully_shard": fully_shard}
         names |= {"device_type": "cpu", "hosts": 2, "ranks_a_host": 2}
         exec(code, names)
+        before = loss(names["model"])
         for batch in names["opt"].batches(names["loader"]):
             names["train_on"](batch)
         names["opt"].finish()
-        return names["model"](data(0)[0]).tolist()
+        return before, loss(names["model"])
 
-    results = run(4, train)
-    assert results == results[:1] * 4
+    @torch.no_grad()
+    def loss(model):
+        inputs, targets = data(0)
+        return nn.functional.mse_loss(model(inputs), targets).item()
+
+    (before, after), *others = run(4, train)
+    assert [loss for _, loss in others] == [after] * 3
+    assert after < 0.99 * before
