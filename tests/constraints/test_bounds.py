@@ -71,7 +71,7 @@ def test_a_bound_that_curves_only_along_its_normal_is_as_quick_as_its_half_space
     sets = lambda rank: None if rank else AtMost(lambda: (20 * xs[0].sum()).exp(), 1.0)  # noqa: E731
     network = Ranks(4, xs.__getitem__, lambda _: quadratic.LR, sets=sets)
     expected, _ = solve(range(4), lambda cp, x: [cp.sum(x) <= 0])
-    np.testing.assert_allclose(network.run(gradient, 800), np.tile(expected, (4, 1)), atol=1e-6)
+    network.steps_to(gradient, expected, 1e-6, most=800)
 
 
 @pytest.mark.parametrize(("ranks", "radius"), [(4, 1.0), (4, 0.05), pytest.param(8, 0.3, marks=pytest.mark.soak)])
@@ -80,7 +80,7 @@ def test_a_tight_and_strongly_curved_bound_needs_no_smaller_lr(ranks, radius):
     sets = lambda rank: None if rank else ball(xs[0], radius)  # noqa: E731
     network = Ranks(Topology.exponential(ranks), xs.__getitem__, lambda _: quadratic.LR, sets=sets)
     expected, _ = solve(range(ranks), lambda cp, x: [cp.norm(x - CENTER) <= radius])
-    np.testing.assert_allclose(network.run(gradient, 1000), np.tile(expected, (ranks, 1)), atol=1e-6)
+    network.steps_to(gradient, expected, 1e-6, most=1000)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -8,13 +8,13 @@ import torch
 
 from tests.support.harness import ROOT, output_of
 
-transformers, peft = (pytest.importorskip(name) for name in ("transformers", "peft"))
 TEXT = "the quick brown fox jumps over a lazy dog. " * 300
 
 
 @pytest.mark.processes
 @pytest.mark.parametrize("lora", [pytest.param(0, marks=pytest.mark.soak), 4])
 def test_it_learns_the_users_text_and_saves_what_transformers_loads(tmp_path, lora):
+    transformers, peft = map(pytest.importorskip, ("transformers", "peft"))  # Here, so that one worker imports them.
     torch.manual_seed(0)
     tokenizer = transformers.ByT5Tokenizer()
     config = transformers.GPT2Config(
@@ -23,18 +23,7 @@ def test_it_learns_the_users_text_and_saves_what_transformers_loads(tmp_path, lo
     for part in (base := transformers.GPT2LMHeadModel(config), tokenizer):
         part.save_pretrained(tmp_path / "base")
     (tmp_path / "text.txt").write_text(TEXT)
-    flags = [
-        "--model",
-        tmp_path / "base",
-        "--lora",
-        lora,
-        "--context",
-        32,
-        "--steps",
-        60,
-        "--lr",
-        0.02 if lora else 0.003,
-    ]
+    flags = [f"--model={tmp_path}/base", f"--lora={lora}", "--context=32", "--steps=60", "--lr", 0.02 if lora else 3e-3]
     script = [ROOT / "launch/local.sh", ROOT / "examples/finetune/train.py", tmp_path / "text.txt"]
     output = output_of([*script, *flags, "--logdir", tmp_path], tmp_path / "log", NPROC=2)
     load = peft.AutoPeftModelForCausalLM if lora else transformers.AutoModelForCausalLM

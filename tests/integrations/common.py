@@ -1,5 +1,6 @@
 """For the jobs that test_frameworks.py launches: a regression with a known optimum, and a slow rank 1."""
 
+import gc
 import os
 import re
 import sys
@@ -107,6 +108,7 @@ def run_manual(section, **names):
 
 
 def run_cases(*cases):
+    gc.freeze()  # Accelerate collects at every turn, and AsyDAGP searches the heap once.
     for case in [case for case in cases if any(word in case.__name__ for word in sys.argv[2:] or [""])]:
         case()
         if dist.is_initialized():

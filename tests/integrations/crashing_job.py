@@ -12,6 +12,7 @@ This imports the frameworks once and forks the ranks, in the environment that `a
 """
 
 import atexit
+import gc
 import json
 import multiprocessing
 import os
@@ -274,6 +275,7 @@ def check(script, way, folder):
 
 
 if __name__ == "__main__":
+    gc.freeze()  # Or each rank would copy the whole heap in its first collection.
     for name in sys.argv[2:]:
         framework, _, way = name.partition("-")
         run(globals()[framework], way, Path(sys.argv[1]) / name)

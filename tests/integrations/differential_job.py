@@ -1,6 +1,7 @@
 """Each shape of script runs under DDP, and under AsyDAGP at equal and unequal speeds. All must agree."""
 
 import copy
+import gc
 import pickle
 import random
 import sys
@@ -102,6 +103,7 @@ if __name__ == "__main__":
     for shape in [*(SHAPES[int(index)] for index in sys.argv[4:] or range(len(SHAPES))), *map(random_shape, seeds)]:
         print(f"rank {RANK} tries {shape}", flush=True)
         compare(framework, shape)
+        gc.freeze()  # Later searches of the heap then leave out what that has imported.
     an_lr_set_by_hand_brings_the_ranks_in_step(framework)
     print(f"rank {RANK} is done", flush=True)
     dist.destroy_process_group()

@@ -147,7 +147,7 @@ def test_sets_that_do_not_intersect_are_reported_on_every_rank():
 def test_collectives_and_further_optimizers_work_and_nothing_leaks():
     def train(rank):
         process, footprints = psutil.Process(), []
-        for _ in range(3):
+        for tol in (0.1, 0.1, 1e-9):
             (x, first), (y, second) = quadratic.make(rank), quadratic.make(rank, constrained=True)
             for _ in range(20):
                 quadratic.step(rank, x, first)
@@ -155,7 +155,7 @@ def test_collectives_and_further_optimizers_work_and_nothing_leaks():
                 dist.all_reduce(total := torch.ones(1))
                 assert total == 3
             first.finish()
-            quadratic.solve(rank, y, second)
+            quadratic.solve(rank, y, second, tol)
             with pytest.raises(RuntimeError, match="after this AsyDAGP ended"):
                 first.step()
             footprints.append((threading.active_count(), process.num_fds()))

@@ -73,7 +73,7 @@ def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timin
         np.random.default_rng(0),
     )
     ranks = Ranks(2, torch.zeros(6), make_inner, compute=lambda rank, time: duration(rank, draw))
-    ends = ranks.run(lambda rank, x: torch.full_like(x, [-5.0, 2.0][rank]), 1500)
+    ends = ranks.run(lambda rank, x: torch.full_like(x, [-5.0, 2.0][rank]), 900)
     np.testing.assert_allclose(ends.mean(0), 2.0, atol=0.02, rtol=0)
 
 

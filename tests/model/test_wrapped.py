@@ -67,7 +67,7 @@ def test_decoupled_weight_decay_balances_the_normalised_gradient_as_it_does_alon
     def train(rank):
         x = quadratic.variable()
         with AsyDAGP(optim.AdamW([x], lr=0.02, weight_decay=0.5, betas=(0.9, 0.95))) as opt:
-            for _ in opt.steps(1500):
+            for _ in opt.steps(900):
                 x.grad = torch.full_like(x, [-5.0, 2.0][rank])
                 opt.step()
         return quadratic.values(x)

@@ -4,11 +4,11 @@ It refuses mixed devices, and any use of memory that is not ordered after anothe
 arrives only when an event has said so. Importing this changes torch for good, so only a rank's own process may.
 """
 
+import functools
 import threading
 from collections import Counter, defaultdict
 
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 _setup_privateuseone_for_python_backend("gpu")
@@ -120,7 +120,7 @@ class OnDevice(torch.Tensor):
 
 
 def _run(op, args, kwargs):
-    name, tensors = op.__name__.split(".")[0], [each for each in tree_leaves((args, kwargs)) if torch.is_tensor(each)]
+    name, tensors = op.__name__.split(".")[0], _tensors_in([*args, *kwargs.values()])
     to_host = kwargs.get("device") is not None and torch.device(kwargs["device"]).type == "cpu"
     if name == "copy_" and isinstance(args[0], OnDevice) != isinstance(args[1], OnDevice):
         return _transfer(*args, **kwargs)
@@ -129,11 +129,8 @@ def _run(op, args, kwargs):
     if any(each.ndim and not isinstance(each, OnDevice) for each in tensors) and not name.startswith("index"):
         raise RuntimeError(f"Expected all tensors to be on the same device, but found gpu:0 and cpu ({op})")
     if not (op.is_view or name in _FREE_OPS):
-        values = dict(zip((argument.name for argument in op._schema.arguments), args, strict=False)) | kwargs
-        written = [
-            values.get(each.name) for each in op._schema.arguments if each.alias_info and each.alias_info.is_write
-        ]
-        _launch(tensors, tree_leaves(written), _launches(name, args))
+        written = [args[at] if at < len(args) else kwargs.get(key) for at, key in _written_by(op)]
+        _launch(tensors, _tensors_in(written), _launches(name, args))
     if name in _WAITING_OPS:
         current_stream().synchronize()
     kwargs |= {"device": "cpu"} if kwargs.get("device") is not None else {}
@@ -148,7 +145,24 @@ def _run(op, args, kwargs):
             result.untyped_storage().uses = {(current_stream(), True): current_stream().clock[current_stream()]}
         return OnDevice(result)
 
-    return tree_map(wrap, op(*tree_map(_held, args), **tree_map(_held, kwargs)))
+    return _map(wrap, op(*_map(_held, args), **{key: _map(_held, value) for key, value in kwargs.items()}))
+
+
+@functools.cache
+def _written_by(op):
+    arguments = enumerate(op._schema.arguments)
+    return [(at, each.name) for at, each in arguments if each.alias_info and each.alias_info.is_write]
+
+
+def _tensors_in(value):
+    if isinstance(value, list | tuple):
+        return [tensor for each in value for tensor in _tensors_in(each)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
+def _map(function, value):
+    """torch's tree_map would take most of the time."""
+    return type(value)([_map(function, each) for each in value]) if isinstance(value, list | tuple) else function(value)
 
 
 def _launches(name, args):

@@ -17,4 +17,4 @@ for size in range(2, 5):
     for topology in {Topology.ring(size), Topology.exponential(size)}:
         choose_theta(topology, choose_gains(topology), wraps=False)
         choose_theta(topology, choose_gains(topology), wraps=True)
-gc.freeze()  # Collections then pass over all of that.
+gc.freeze()  # Collections and searches of the heap then leave all of that out.

@@ -118,6 +118,7 @@ def test_divergence_is_reported_with_what_to_change():
             quadratic.solve(rank, x, opt)
 
     with Job(2, train) as job:
-        for rank, failure in enumerate(job.results(allow_failures=True)):
+        for failure in job.results(allow_failures=True):
             assert isinstance(failure, Failure) and "diverged" in failure.message and "Lower lr" in failure.message
-            assert any("seems to diverge" in text for text in job.warnings[rank])  # The other may have failed first.
+    # A rank sees no growth if its first step mixes in parameters that are huge already.
+    assert any("seems to diverge" in text for texts in job.warnings.values() for text in texts)
