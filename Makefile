@@ -3,8 +3,8 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # The tests start hundreds of interpreters, each of which would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
-# Three at a time keep two cores busy, since ranks often wait.
-PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
+# Four at a time keep two cores busy, since ranks often wait.
+PARALLEL := --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo check test test-versions lint bench bench-quick paper soak
 

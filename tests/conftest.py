@@ -15,6 +15,19 @@ with contextlib.suppress(AttributeError, OSError):
 pytest.register_assert_rewrite("tests.support")
 
 
+def pytest_configure(config):
+    """Where workers outnumber cores, each keeps to one. Waking a thread on another core costs a fifth of the time."""
+    worker = getattr(config, "workerinput", None)
+    if worker and hasattr(os, "sched_getaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        if worker["workercount"] >= 2 * len(cores):
+            os.sched_setaffinity(0, [cores[int(worker["workerid"].removeprefix("gw")) % len(cores)]])
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.parent.name == "job")  # Its last files are short, so workers end together.
+
+
 def pytest_collection_finish():
     gc.freeze()  # Collections then leave out all that has been imported.
 

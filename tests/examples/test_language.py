@@ -13,10 +13,11 @@ from tests.support.harness import ROOT, output_of
 
 @pytest.mark.processes
 def test_it_learns_both_of_the_users_texts_from_one_text_a_rank(tmp_path):
-    kinds = [b"the quick brown fox jumps over a lazy dog. " * 500, "0123456789 äöü\r\n".encode("cp1252") * 1350]
+    # Both periods are odd, so that the rows of 32 bytes start at every letter.
+    kinds = [b"the quick brown fox jumps over a lazy dog. " * 500, "0123456789 äöüß\r\n".encode("cp1252") * 1270]
     for index, text in enumerate(kinds):
         (tmp_path / f"{index}.txt").write_bytes(text)
-    flags = [*sorted(tmp_path.glob("*.txt")), "--split", "sorted", "--epochs", 4, "--logdir", tmp_path]
+    flags = [*sorted(tmp_path.glob("*.txt")), "--split", "sorted", "--epochs", 3, "--logdir", tmp_path]
     script = [ROOT / "launch/local.sh", ROOT / "examples/language/train.py"]
     output = output_of([*script, *flags, "--straggler", "1:15"], tmp_path / "log", NPROC=2)
     model = transformer.Transformer()

@@ -43,7 +43,7 @@ def test_constrained_flagship_is_killed_and_resumed_on_another_graph(tmp_path):
             assert launcher.poll() is None and time.monotonic() < deadline, (tmp_path / "first").read_text()
             time.sleep(0.05)
     assert not (tmp_path / "model.pt").exists()
-    output = output_of([*arguments, "--resume", "--topology", "exponential"], tmp_path / "second")
+    output = output_of([*arguments, "--resume", "--topology", "exponential", "--tol", 1e-7], tmp_path / "second")
     objective, violation = judge(torch.load(tmp_path / "model.pt")["weight"])
     assert output.count("resumed from") == 4
     assert abs(objective - CONSTRAINED_MINIMUM) < 1e-6 and violation < 1e-6

@@ -9,17 +9,15 @@ from tests.support.harness import output_of, torchrun
 pytestmark = pytest.mark.processes
 
 
-@pytest.mark.timeout(420)
 @pytest.mark.parametrize(("job", "cases"), [("lightning_job", 16), ("hugging_face_job", 14)])
 def test_framework(job, cases, tmp_path):
     if job == "hugging_face_job" and sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
     launch = [*torchrun(2), "-m", f"tests.integrations.{job}", tmp_path]
-    output = output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true", HF_HUB_OFFLINE=1)
+    output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true", HF_HUB_OFFLINE=1)
     assert output.count("rank 0 is done with") == output.count("rank 1 is done with") == cases
 
 
-@pytest.mark.timeout(420)
 @pytest.mark.parametrize(
     "cases",
     [
@@ -36,7 +34,7 @@ def test_each_framework_outlives_the_host_of_rank_0_and_takes_it_back(cases, tmp
     if sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
     launch = [sys.executable, "-m", "tests.integrations.crashing_job", tmp_path, *cases]
-    output = output_of(launch, tmp_path / "log", deadline=400, ACCELERATE_USE_CPU="true")
+    output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true")
     assert output.count("has outlived") == len(cases)
 
 

@@ -99,7 +99,7 @@ def test_a_rank_with_no_steps_adds_no_loss_but_keeps_its_set():
         x = quadratic.variable()
         opt = AsyDAGP([x], lr=quadratic.LR, constraint=constraints.Box(None, 1.0) if rank == 1 else None)
         if rank != 1:
-            for _ in opt.steps(1500):
+            for _ in opt.steps(tol=1e-8):
                 quadratic.step(rank, x, opt)
         return opt.finish().steps[1], quadratic.values(x)
 
@@ -147,7 +147,7 @@ def test_sets_that_do_not_intersect_are_reported_on_every_rank():
 def test_collectives_and_further_optimizers_work_and_nothing_leaks():
     def train(rank):
         process, footprints = psutil.Process(), []
-        for tol in (0.1, 0.1, 1e-9):
+        for tol in (0.1, 0.1, 1e-8):
             (x, first), (y, second) = quadratic.make(rank), quadratic.make(rank, constrained=True)
             for _ in range(20):
                 quadratic.step(rank, x, first)

@@ -52,7 +52,7 @@ def run_ranks(way, tmp_path):
         ("exception", [0, 1], "lost rank 1 (it failed)"),
         pytest.param("exception in with", [0, 1], "lost (1,)", marks=pytest.mark.soak),
         pytest.param("exit", [0, 7], "rank 1 exited without finish()", marks=pytest.mark.soak),
-        ("interrupt", [-signal.SIGINT] * 2, "KeyboardInterrupt"),
+        pytest.param("interrupt", [-signal.SIGINT] * 2, "KeyboardInterrupt", marks=pytest.mark.soak),
     ],
 )
 def test_exit_codes(way, codes, rank_0_says, tmp_path):

@@ -14,7 +14,8 @@ dist.init_process_group("gloo")
 rank, world = dist.get_rank(), dist.get_world_size()
 if "--two" in sys.argv:
     quadratic.make(rank)[1].finish()
-x, opt = quadratic.make(rank)
+is_partitioned = "--partitioned" in sys.argv  # Then it gives up on a rank soon, and ends only when all are back.
+x, opt = quadratic.make(rank, **{"lost_after": 2} if is_partitioned else {})
 (folder / f"started-{world}-{rank}-{os.getpid()}").touch()
 for number in range(10**9):
     quadratic.step(rank, x, opt)
@@ -23,7 +24,7 @@ for number in range(10**9):
         time.sleep(0.5)  # The others are in finish() by now.
         (folder / f"failed-{os.getpid()}").touch()
         raise KeyError("the user's own")
-    if number >= 50 and not (folder / "hold").exists():
+    if number >= 50 and not ((folder / "hold").exists() or (is_partitioned and opt.stats()["live_ranks"] < world)):
         break
 summary = opt.finish() if failures else quadratic.solve(rank, x, opt, tol=1e-8)
 (folder / f"result-{rank}-{os.getpid()}").write_text(" ".join(map(str, [len(summary.ranks), *x.tolist()])))

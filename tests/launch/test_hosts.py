@@ -1,13 +1,14 @@
-"""The flagship through the scripts in launch/: across hosts with cut links, and with a restart."""
+"""Jobs started by the scripts in launch/: across hosts with cut links, and with a restart."""
 
 import contextlib
 import subprocess
-import time
 
 import pytest
 import torch
 
 from benchmarks.harness.hosts import Hosts
+from tests.launch.watching import JOB, results, starts, wait_for
+from tests.support import quadratic
 from tests.support.flagship import MINIMUM, judge
 from tests.support.harness import ROOT, command
 
@@ -26,39 +27,26 @@ def hosts(request):
         yield made
 
 
-def wait_for(condition, logs, seconds=100):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, [log.read_text()[-2000:] for log in logs]
-        time.sleep(0.05)
-
-
 def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path):
     logs = [tmp_path / f"host{index}.log" for index in range(3)]
-    # The padding keeps host 2 from converging, and ending, in the moment that it is alone.
-    flags = ["--logdir", tmp_path, "--lost-after", 2, "--save-every", 0.1, "--straggler", "2:20"]
+    launch = [ROOT / "launch/multi_host.sh", *JOB, tmp_path, 0, "--partitioned"]
+    options = {"NNODES": 3, "MASTER_ADDR": hosts.address(0)}
+    (tmp_path / "hold").touch()
     with contextlib.ExitStack() as stack:
         launchers = [
-            stack.enter_context(
-                command(
-                    [*hosts.on(index), ROOT / "launch/multi_host.sh", LOGISTIC, *flags],
-                    log,
-                    NNODES=3,
-                    NODE_RANK=index,
-                    MASTER_ADDR=hosts.address(0),
-                )
-            )
+            stack.enter_context(command([*hosts.on(index), *launch], log, NODE_RANK=index, **options))
             for index, log in enumerate(logs)
         ]
-        wait_for(lambda: len(list(tmp_path.glob("checkpoint-rank*.pt"))) == 3, logs)
+        wait_for(lambda: starts(tmp_path) == 3, logs)
         hosts.sever(0, 1, True)
         wait_for(lambda: "cannot connect to rank 1" in logs[0].read_text(), logs)
         hosts.sever(0, 1, False)
         hosts.plug(2, False)
         wait_for(lambda: "lost rank 2" in logs[0].read_text() and "lost rank 0" in logs[2].read_text(), logs)
         hosts.plug(2, True)
+        (tmp_path / "hold").unlink()
         assert [launcher.wait(120) for launcher in launchers] == [0, 0, 0], [log.read_text()[-2000:] for log in logs]
-    assert abs(judge(torch.load(tmp_path / "model.pt")["weight"])[0] - MINIMUM) < 1e-8
+    quadratic.assert_all_at(results(tmp_path), [3, *quadratic.optimum(range(3))])
 
 
 @pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
@@ -97,7 +85,7 @@ def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_p
 
 @pytest.mark.parametrize("hosts", [{"count": 2, "ipv6": True}], indirect=True)
 def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
-    logs, job = [tmp_path / f"{index}.log" for index in range(2)], ["-m", "tests.launch.restarted_job", tmp_path, 0]
+    logs, job = [tmp_path / f"{index}.log" for index in range(2)], [*JOB, tmp_path, 0]
     with contextlib.ExitStack() as stack:
         stack.enter_context(command([*hosts.on(1), "python", ROOT / "launch/store.py"], tmp_path / "store"))
         launchers = [
@@ -118,7 +106,7 @@ def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
 
 @pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
 def test_an_interface_that_leads_nowhere_gets_gloos_own_reason(hosts, tmp_path):
-    logs, job = [tmp_path / f"{index}.log" for index in range(2)], ["-m", "tests.launch.restarted_job", tmp_path, 0]
+    logs, job = [tmp_path / f"{index}.log" for index in range(2)], [*JOB, tmp_path, 0]
     with contextlib.ExitStack() as stack:
         options = {"WORLD_SIZE": 2, "MASTER_ADDR": hosts.address(0), "MASTER_PORT": 29500, "TORCH_GLOO_LAZY_INIT": 1}
         ranks = [

@@ -3,25 +3,14 @@
 import contextlib
 import signal
 
-import numpy as np
 import pytest
 import torch.distributed as dist
 
-from tests.launch.test_hosts import wait_for
+from tests.launch.watching import JOB, results, starts, wait_for
 from tests.support import quadratic
 from tests.support.harness import command, free_port, output_of, torchrun
 from torch_asydagp.job import launched
 from torch_asydagp.launcher.command import main
-
-JOB = ["-m", "tests.launch.restarted_job"]
-
-
-def results(folder):
-    return np.array([path.read_text().split() for path in sorted(folder.glob("result-*"))], dtype=float)
-
-
-def starts(folder, pattern="*"):
-    return len(list(folder.glob(f"started-{pattern}-*")))
 
 
 @pytest.mark.processes

@@ -64,7 +64,11 @@ def test_momentum_saves_nearly_the_steps_that_it_does_under_ddp(timing, ratio):
 
 
 @pytest.mark.parametrize("timing", TIMINGS)
-@pytest.mark.parametrize("topology", [Topology.ring(2), Topology.exponential(5), Topology.star(4)], ids=repr)
+@pytest.mark.parametrize(
+    "topology",
+    [Topology.ring(2), pytest.param(Topology.exponential(5), marks=pytest.mark.soak), Topology.star(4)],
+    ids=repr,
+)
 def test_it_stays_exact_and_stays_there(topology, timing):
     problem, network = Problem(topology.size, 0.3), start(topology, heavy_ball(0.4, 0.5), **TIMINGS[timing])
     problem.steps_on(network, 1e-9)

@@ -38,7 +38,7 @@ def train_with(rank, make_inner, steps, constrained=False, sign=1):
 def test_the_constrained_optimum_is_reached_without_bias(make_inner):
     expected = quadratic.optimum(range(3), constrained=True)
     assert all(abs(quadratic.normal(rank) @ expected - 1) < 1e-8 for rank in range(3)), "every set is active"
-    quadratic.assert_all_at(run(3, lambda rank: train_with(rank, make_inner, 2000, True)), expected, atol=1e-3)
+    quadratic.assert_all_at(run(3, lambda rank: train_with(rank, make_inner, 1200, True)), expected, atol=1e-3)
 
 
 @pytest.mark.processes

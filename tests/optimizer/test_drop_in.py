@@ -86,13 +86,13 @@ def test_sets_for_each_tensor_each_row_and_one_matrix():
 @pytest.mark.parametrize("by_hand", [False, pytest.param(True, marks=pytest.mark.soak)])
 def test_warm_up_from_zero_and_decay_to_zero(make, by_hand):
     def shape(number):
-        return min(1.0, number / 50, max(0.0, (900 - number) / 200))
+        return min(1.0, number / 50, max(0.0, (550 - number) / 150))
 
     def train(rank):
         x = quadratic.variable(3.0)
         with make([x], 0.0 if by_hand else 0.25, constraint=quadratic.rank_set(rank)) as opt:
             schedule = None if by_hand else optim.lr_scheduler.LambdaLR(opt, shape)
-            for number in opt.steps(950):
+            for number in opt.steps(600):
                 quadratic.step(rank, x, opt)
                 if by_hand:
                     opt.param_groups[0]["lr"] = 0.25 * shape(number + 1)

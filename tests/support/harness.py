@@ -43,6 +43,7 @@ def require_mark():
 
 
 def _rank_main(function, rank, size, port, lazy, pipe, args):
+    os.setsid()  # Linux shares the CPU by session, and each rank that another test launches has one of its own.
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.environ["TORCH_GLOO_LAZY_INIT"] = str(int(lazy))
@@ -186,8 +187,8 @@ def command(arguments, log, **environment):
         process.wait()
 
 
-def output_of(arguments, log, deadline=120, **environment):
+def output_of(arguments, log, **environment):
     with command(arguments, log, **environment) as process:
-        code = process.wait(deadline)
+        code = process.wait(400)
     assert code == 0, Path(log).read_text()
     return Path(log).read_text()

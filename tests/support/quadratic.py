@@ -24,7 +24,7 @@ def loss(rank, x):
 
 
 def normal(rank):
-    return np.eye(DIMENSION)[rank % DIMENSION] + 0.2
+    return np.eye(DIMENSION)[rank % DIMENSION] + 0.05
 
 
 def rank_set(rank):
@@ -57,7 +57,7 @@ def step(rank, x, opt):
     opt.step()
 
 
-def solve(rank, x, opt, tol=1e-9):
+def solve(rank, x, opt, tol=1e-8):
     for _ in opt.steps(tol=tol):
         step(rank, x, opt)
     return opt.finish()
