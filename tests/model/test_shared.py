@@ -6,7 +6,7 @@ from torch import nn, optim
 from torch.nn.parallel import DistributedDataParallel
 
 from tests.support.harness import Job, run
-from torch_asydagp import AsyDAGP
+from torch_asydagp import AsyDAGP, Faults
 
 
 def snapshot(*models):
@@ -38,6 +38,25 @@ def test_frozen_layers_replaced_buffers_and_averaged_copies():
     assert first[0] == first[1] == second[1] != second[0]
     assert first[3] == second[3] and first[3][0]["0.weight"] == first[0][0]["0.weight"] and first[3][0]["last"] == [2]
     assert first[2] != second[2] and first[3][1]["module.2.bias"] == [pytest.approx((first[2] + second[2]) / 2)]
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize(("steps", "buffer"), [((30, 0, 10), 0.5), ((150, 25, 25), 0.5), ((150, 100, 110), 1.0)])
+def test_a_rank_with_few_steps_counts_for_less_in_the_buffers_but_not_in_the_parameters(steps, buffer):
+    def train(rank):
+        model = nn.Linear(1, 1)
+        model.bias.requires_grad_(False)
+        model.register_buffer("statistic", torch.zeros(()))
+        with AsyDAGP(model.parameters(), 0.0, model=model, faults=Faults(drop=1.0), pace=0) as opt:
+            model.weight.grad = torch.zeros(1, 1)
+            for _ in range(steps[rank]):
+                opt.step()
+            torch.distributed.barrier()
+            for tensor in model.state_dict().values():
+                tensor.fill_(rank)
+        return model.weight.item(), model.bias.item(), model.statistic.item()
+
+    assert run(3, train) == [pytest.approx((1.0, 1.0, buffer))] * 3
 
 
 @pytest.mark.processes

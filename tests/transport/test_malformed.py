@@ -111,7 +111,7 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
     _, opt = quadratic.make(0)
     report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
     report |= {"intent": 3, "lr": 0.1, "counted_steps": 1, "counted_batches": 1}
-    ending = Ending(opt._member.stepper, ([], []), lambda: report, Grouping.consecutive(1), counts=True)
+    ending = Ending(opt._member.stepper, ([], []), lambda: report, Grouping.consecutive(1), weight=1)
     generator, refused = random.Random(0), 0
     with torch.no_grad():
         verdict = agree_in_one_process({0: ending})

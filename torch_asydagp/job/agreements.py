@@ -10,7 +10,7 @@ from ..model.lockstep import Point
 from ..support.checks import name_ranks
 from ..transport import Phase, agree_in_one_process
 from . import finishing
-from .ending import Ending, Intent, Summary
+from .ending import Ending, Intent, Summary, weight_after
 from .progress import BATCHES, STEPS
 from .rank import Rank
 
@@ -76,7 +76,8 @@ class Agreements:
             rank.monitor.log(rank.stats())
             counts = rank.has_moved and not (exchange is not None and exchange.transport.is_behind)
             shared = rank.shared.at_end(may_have_grown=intent == Intent.REGROUP)
-            ending = Ending(stepper, shared, lambda: self._report(intent), rank.grouping, counts=counts)
+            weight = weight_after(rank.steps) if counts else 0
+            ending = Ending(stepper, shared, lambda: self._report(intent), rank.grouping, weight=weight)
             if exchange is None:
                 verdict = agree_in_one_process({0: ending})
             else:

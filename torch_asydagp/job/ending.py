@@ -20,7 +20,7 @@ _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
 _REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "lr", "distance", "gap", "norm"), float)
 _REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int) | {"broken": [str]}
-_ANSWERS = {"mean": {"counts": bool, "fingerprint": int, "has_set": bool}, "move": _REPORT}
+_ANSWERS = {"mean": {"weight": int, "fingerprint": int, "has_set": bool}, "move": _REPORT}
 
 
 class Intent(IntEnum):
@@ -63,6 +63,7 @@ class Ending:
     """Both roles in the agreement. They average a vector like x, then the buffers, and then the untrained parameters.
 
     Those are often large and the same on all ranks already, and are then left out.
+    The buffers go by each rank's `weight`. In the rest all ranks weigh the same, but for those with no weight.
 
     The mean is taken a piece at a time: a question asks for one piece, and brings the mean of the one before.
     Then the ranks are asked how they would move the result. If that is asked again, as piece 0, it brings a new x.
@@ -77,9 +78,9 @@ class Ending:
         report: Callable[[], dict[str, float]],
         grouping: Grouping,
         *,
-        counts: bool,
+        weight: int,
     ) -> None:
-        self._stepper, self._report, self._grouping, self._counts = stepper, report, grouping, counts
+        self._stepper, self._report, self._grouping, self._weight = stepper, report, grouping, weight
         self.facts: dict[int, Any] = {}
         self._has_slice = stepper.place < len(stepper.lengths)
         place, (buffers, untrained) = stepper.place * self._has_slice, shared  # One without keeps the first.
@@ -143,7 +144,7 @@ class Ending:
             self._joined.copy_(question.tensors[0])
         if ask == "move":
             return self._answer_move()
-        facts = {"counts": self._counts, "fingerprint": self._fingerprint, "has_set": bool(self._stepper.regions)}
+        facts = {"weight": self._weight, "fingerprint": self._fingerprint, "has_set": bool(self._stepper.regions)}
         place, _, tensors = self._own_pieces[piece]
         return Message(facts, tensors if place == self._stepper.place else [])
 
@@ -155,9 +156,11 @@ class Ending:
         if not (total.tensors and reply.tensors):
             return Message(facts, total.tensors or reply.tensors)
         everyone, repliers = (self._holders(question, each) for each in (facts, reply.facts))
-        counted, theirs = (sum(each["counts"] for each in part) for part in (everyone, repliers))
-        share = theirs / counted if counted else len(repliers) / len(everyone)
-        return Message(facts, [_mean(*pair, share) for pair in zip(total.tensors, reply.tensors, strict=True)])
+        piece, even = question.facts["piece"], _share(repliers, everyone, bool)
+        shares = [_share(repliers, everyone, int) if piece < self._core_pieces else even] * len(total.tensors)
+        if self._own_pieces[piece].starts_with_x:
+            shares[0] = even
+        return Message(facts, [_mean(*each) for each in zip(total.tensors, reply.tensors, shares, strict=True)])
 
     def form(self, kind: str, facts: Any, count: int, question: Message | None) -> Sequence[Tensor] | None:
         if kind == "verdict":
@@ -256,6 +259,19 @@ class Ending:
             f"closest compromise, which all ranks now hold, is {summary.violation:.3g} from one of them "
             f"(tolerance {summary.tolerance:.1g}){broken}"
         )
+
+
+def weight_after(steps: int) -> int:
+    """BatchNorm's statistics span a rank's last ten steps or so. On a rank with few, they describe an older model.
+
+    Later all ranks weigh the same again, since their data may differ.
+    """
+    return min(max(steps, 10), 100)
+
+
+def _share(some: Sequence[Any], everyone: Sequence[Any], counted_as: type[int]) -> float:
+    theirs, whole = (sum(counted_as(each["weight"]) for each in part) for part in (some, everyone))
+    return theirs / whole if whole else len(some) / len(everyone)
 
 
 def _room_for(tensor: Tensor) -> Tensor:
