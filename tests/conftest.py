@@ -16,7 +16,7 @@ pytest.register_assert_rewrite("tests.support")
 
 
 def pytest_configure(config):
-    """Where workers outnumber cores, each keeps to one. Waking a thread on another core costs a fifth of the time."""
+    """With two workers or more for each core, each keeps to one, since waking a thread on another core is slow."""
     worker = getattr(config, "workerinput", None)
     if worker and hasattr(os, "sched_getaffinity"):
         cores = sorted(os.sched_getaffinity(0))

@@ -1,6 +1,5 @@
 """The examples, end to end under torchrun."""
 
-import re
 import struct
 import time
 
@@ -10,15 +9,11 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from examples.mnist import digits, neyman_pearson, reference
-from tests.support.flagship import CONSTRAINED_MINIMUM, MINIMUM, judge
+from tests.support.flagship import CONSTRAINED_MINIMUM, MINIMUM, judge, reported
 from tests.support.harness import ROOT, command, output_of
 
 LOCAL, LOGISTIC = ROOT / "launch/local.sh", ROOT / "examples/mnist/logistic.py"
 NETWORK = ROOT / "examples/mnist/network.py"
-
-
-def reported(output, name):
-    return float(re.search(rf"{re.escape(name)} +(\S+)", output)[1])
 
 
 @pytest.mark.processes

@@ -46,7 +46,8 @@ def centrally(make_inner, gradient, start, size, steps):
     ("kind", "size", "timing"),
     [
         *((functools.partial(optim.SGD, momentum=0.9), 4, timing) for timing in TIMINGS),
-        *((optim.Adam, size, "staggered") for size in (2, 8)),
+        (optim.Adam, 2, "staggered"),
+        pytest.param(optim.Adam, 8, "staggered", marks=pytest.mark.soak),
         (optim.Adam, 4, "straggler"),
         (optim.RMSprop, 4, "a step late"),
     ],
@@ -63,7 +64,7 @@ def test_the_model_goes_as_far_as_under_ddp(either_tracker, kind, size, timing):
         pytest.param(lambda rank, draw: 1, id="even", marks=pytest.mark.soak),
         pytest.param(lambda rank, draw: 3 if rank else 1, id="straggler"),
         pytest.param(lambda rank, draw: draw.exponential(), id="erratic", marks=pytest.mark.soak),
-        pytest.param(lambda rank, draw: 20 if draw.random() < 0.02 else 1, id="pauses"),
+        pytest.param(lambda rank, draw: 20 if draw.random() < 0.02 else 1, id="pauses", marks=pytest.mark.soak),
     ],
 )
 def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timing(either_tracker, duration):
@@ -126,7 +127,7 @@ def test_extrapolated_mixing_shows_ranks_the_error_that_their_own_steep_loss_hid
         (Topology.exponential(3), True, {"delay": 2.0}),
         (Topology.exponential(3), True, TIMINGS["straggler"]),
         (Topology.star(4), False, TIMINGS["straggler"]),
-        (Topology.ring(8), False, TIMINGS["straggler"]),
+        pytest.param(Topology.ring(8), False, TIMINGS["straggler"], marks=pytest.mark.soak),
     ],
     ids=["loss", "delay", "straggler", "slow hub", "long ring"],
 )

@@ -63,11 +63,18 @@ def test_momentum_saves_nearly_the_steps_that_it_does_under_ddp(timing, ratio):
     assert steps < ratio * problem.steps_centrally(make_inner, 1e-6)
 
 
-@pytest.mark.parametrize("timing", TIMINGS)
 @pytest.mark.parametrize(
-    "topology",
-    [Topology.ring(2), pytest.param(Topology.exponential(5), marks=pytest.mark.soak), Topology.star(4)],
-    ids=repr,
+    ("topology", "timing"),
+    [
+        pytest.param(topology, timing, marks=[] if timing in quick else pytest.mark.soak)
+        for topology, quick in [
+            (Topology.ring(2), TIMINGS),
+            (Topology.exponential(5), ["straggler"]),
+            (Topology.star(4), ["loss"]),
+        ]
+        for timing in TIMINGS
+    ],
+    ids=str,
 )
 def test_it_stays_exact_and_stays_there(topology, timing):
     problem, network = Problem(topology.size, 0.3), start(topology, heavy_ball(0.4, 0.5), **TIMINGS[timing])

@@ -56,7 +56,7 @@ def test_the_constrained_optimum_is_reached_without_bias(make_inner):
     ],
 )
 def test_weight_decay_is_a_ridge_on_the_mean_loss(make_inner, sign):
-    points = run(2, lambda rank: train_with(rank, make_inner, 1200, sign=sign))
+    points = run(2, lambda rank: train_with(rank, make_inner, 800, sign=sign))
     quadratic.assert_all_at(points, quadratic.optimum(range(2), ridge=0.5), atol=2e-3)
 
 

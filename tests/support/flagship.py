@@ -1,11 +1,18 @@
 """The flagship's known optima, and a judge of a solution that shares no code with the example."""
 
+import re
+
 import numpy as np
 
 from tests.support.harness import ROOT
 
 MINIMUM = 0.217428083901774  # By Newton's method.
 CONSTRAINED_MINIMUM = 0.255824229686  # By CVXPY with Clarabel.
+
+
+def reported(output, name):
+    """Return a figure from an example's summary."""
+    return float(re.search(rf"{re.escape(name)} +(\S+)", output)[1])
 
 
 def signed_rows():
