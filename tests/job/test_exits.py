@@ -3,11 +3,11 @@
 import contextlib
 import signal
 import sys
-import time
 
 import numpy as np
 import pytest
 
+from tests.launch.watching import wait_for
 from tests.support import quadratic
 from tests.support.harness import command, free_port, torchrun
 
@@ -22,10 +22,7 @@ def _collect_garbage_as_usual(monkeypatch):
 
 
 def wait_for_training(logs, count):
-    deadline = time.monotonic() + 60
-    while sum(log.read_text().count("training") for log in logs) < count:
-        assert time.monotonic() < deadline, [log.read_text() for log in logs]
-        time.sleep(0.05)
+    wait_for(lambda: sum(log.read_text().count("training") for log in logs) >= count, logs, 60)
 
 
 def run_ranks(way, tmp_path):
