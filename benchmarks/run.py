@@ -26,7 +26,9 @@ class Part(NamedTuple):
 
 
 PARTS = {
-    "resnet18": Part("benchmarks.finetune", "--works resnet18", "--works resnet18 --steps 8 --untuned"),
+    "resnet18": Part(
+        "benchmarks.finetune", "--works resnet18", "--works resnet18 --conditions equal --steps 8 --untuned"
+    ),
     "distilgpt2": Part("benchmarks.finetune", "--works distilgpt2 --conditions equal"),
     "finetune-link": Part("benchmarks.finetune", "--works resnet18 distilgpt2 --conditions link"),
     "stragglers": Part(
@@ -37,11 +39,11 @@ PARTS = {
     "frameworks": Part(
         "benchmarks.frameworks",
         "--frameworks lightning fabric accelerate trainer --seeds 0",
-        "--frameworks lightning accelerate --seeds 0 --steps 30",
+        "--frameworks accelerate --seeds 0 --steps 30",
     ),
-    "quality": Part("benchmarks.quality", "", "--rows language-4 language-16 texts-sparse perceptron --seeds 0"),
+    "quality": Part("benchmarks.quality", "", "--rows language-4 texts-sparse perceptron --seeds 0"),
     "ablations": Part("benchmarks.quality", "--ablations", "--ablations --rows perceptron --seeds 0"),
-    "few-bytes": Part("benchmarks.few_bytes", "--seeds 0", "--steps 400 --fewer 20 50 --seeds 0 --untuned"),
+    "few-bytes": Part("benchmarks.few_bytes", "--seeds 0", "--steps 400 --fewer 50 --seeds 0 --untuned"),
     "slow-link": Part(
         "benchmarks.slow_link",
         "--parts time --rivals 4 --repeats 2",
