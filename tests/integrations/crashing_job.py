@@ -12,6 +12,7 @@ This imports the frameworks once and forks the ranks, in the environment that `a
 """
 
 import atexit
+import faulthandler
 import gc
 import json
 import multiprocessing
@@ -226,6 +227,7 @@ def rank_main(script, way, folder, port, number):
     if way == "added":
         os.environ["ASYDAGP_MIN_RANKS"] = "2"
     warnings.simplefilter("ignore")
+    faulthandler.dump_traceback_later(200)  # The log then shows where a job hangs.
     script(Rank(folder, way))
     atexit._run_exitfuncs()  # multiprocessing would not.
 
