@@ -4,6 +4,7 @@ Ranks fork from a server that has imported torch once, which saves seconds for e
 `run` keeps them for the next case.
 """
 
+import atexit
 import contextlib
 import multiprocessing
 import os
@@ -156,8 +157,12 @@ def torchrun(size):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """The port stays bound, or the kernel could give it to any other socket before the store listens on it."""
+    reservation = socket.socket()
+    atexit.register(reservation.close)
+    reservation.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    reservation.bind(("127.0.0.1", 0))
+    return reservation.getsockname()[1]
 
 
 @contextlib.contextmanager
@@ -188,7 +193,8 @@ def command(arguments, log, **environment):
 
 
 def output_of(arguments, log, **environment):
-    with command(arguments, log, **environment) as process:
+    code = "no end within the deadline"
+    with command(arguments, log, **environment) as process, contextlib.suppress(psutil.TimeoutExpired):
         code = process.wait(400)
     assert code == 0, Path(log).read_text()
     return Path(log).read_text()
