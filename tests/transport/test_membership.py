@@ -12,6 +12,7 @@ from tests.support import quadratic
 from tests.support.harness import Job, shared_array
 from torch_asydagp import AsyDAGP, RankLostError, Topology
 from torch_asydagp.model.lockstep import Point
+from torch_asydagp.transport.handover import Taker
 from torch_asydagp.transport.joining import Joining
 
 pytestmark = pytest.mark.processes
@@ -30,8 +31,8 @@ class Board:
     def rows(self):
         return np.frombuffer(self._rows).reshape(-1, quadratic.DIMENSION + 1)
 
-    def wait_until_optimal(self, job, ranks, atol=1e-6):
-        expected = [*quadratic.optimum(ranks, constrained=True), len(ranks)]
+    def wait_until_optimal(self, job, ranks, atol=1e-6, constrained=True):
+        expected = [*quadratic.optimum(ranks, constrained), len(ranks)]
         job.wait_for(lambda: np.allclose(self.rows[ranks], expected, atol=atol, rtol=0), f"the optimum of {ranks}")
 
 
@@ -185,6 +186,37 @@ def test_a_thawed_rank_takes_its_neighbours_parameters_and_jolts_nobody(wraps):
         job.wait_for(lambda: board.rows.min() > mark, "all to move on")
         board.stop[0] = 1
         assert min(job.results()) > -1, "its old x would pull a neighbour back by 50, and its old p by 3"
+
+
+@pytest.mark.parametrize(("graph", "lost_after", "giver"), [("complete", 1000, 1), ("star", LOST_AFTER, 0)])
+def test_a_restarted_rank_is_not_held_up_by_an_out_of_date_one_that_waits_for_it(graph, lost_after, giver):
+    def train(rank, board, is_behind):
+        if is_behind[0]:  # It is linked to rank 0 first.
+            poll = Taker.poll
+            Taker.poll = lambda it, links, givers: poll(it, links, givers[: 1 if it._asked is None else None])
+        x, opt = quadratic.make(rank, topology=getattr(Topology, graph)(3), lost_after=lost_after)
+        while not (is_behind[0] or (rank == 0 and board.pause[0])):
+            quadratic.step(rank, x, opt)
+            board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
+        held, board.paused[rank] = x.tolist(), 1
+        while not board.paused[2]:
+            is_behind[0] |= opt._rank.transport.is_behind
+            time.sleep(0.01)
+        return held, opt.finish().complete
+
+    board, is_behind = Board(3), shared_array("i", 1)
+    with Job(3, train, board, is_behind, restartable=True) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.kill(2)
+        board.pause[0] = 1
+        job.wait_for(lambda: board.paused[0], "the pause")
+        job.signal(0, signal.SIGSTOP)
+        board.wait_until_optimal(job, [1], constrained=False)
+        job.signal(0, signal.SIGCONT)
+        job.wait_for(lambda: board.paused[1], "rank 0 to learn that it is behind")
+        job.start(2)
+        held, are_complete = zip(*job.results(), strict=True)
+    assert held[2] == held[giver] != held[1 - giver] and all(are_complete)
 
 
 def test_a_rank_that_is_set_aside_before_anyone_trains_still_hands_the_model_on():

@@ -69,7 +69,7 @@ def test_a_rank_that_is_behind_gives_its_model_only_if_it_would_else_wait_in_a_c
         roster.announce("phase", Phase.TRAINING)
         roster.left_behind_by = peer
         rosters[0].merge(roster.rows[[rank]], rank, roster.side())
-    assert rosters[0].may_give_model() == gives
+    assert rosters[0].may_give_model(0) == gives
 
 
 def test_only_the_lowest_rank_floods_the_job_with_how_long_it_has_trained():

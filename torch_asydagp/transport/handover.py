@@ -5,7 +5,9 @@ when both have loaded one pretrained model, the answer is empty. x comes last, s
 """
 
 import itertools
+import math
 import threading
+import time
 from collections.abc import Mapping, Sequence
 
 from torch import Tensor
@@ -26,11 +28,11 @@ class Giver:
 
     def __init__(self, model: Sequence[Tensor], roster: Roster, lane: Lane) -> None:
         self._pieces, self._roster, self._lane = _pieces_of(model), roster, lane
-        self.lock = threading.Lock()
+        self.lock, self._behind_and_asked_at = threading.Lock(), math.inf
 
     def answer(self, link: Link) -> Parcel | None:
         """Return the piece that the peer has asked for, if it can have it now. This needs no hold on the mesh."""
-        if "send model" not in link.parcels or not self._roster.may_give_model() or not self.lock.acquire(False):
+        if not (self._is_due(link) and self.lock.acquire(False)):
             return None
         try:
             asked, roster = link.parcels.pop("send model").label, self._roster
@@ -46,9 +48,19 @@ class Giver:
         finally:
             self.lock.release()
 
+    def _is_due(self, link: Link) -> bool:
+        """A rank that is behind catches up in its next step. But it may take none until the asker has the model."""
+        roster, is_asked = self._roster, "send model" in link.parcels
+        if roster.may_give_model(roster.rank):
+            self._behind_and_asked_at = math.inf
+            return is_asked
+        if is_asked:
+            self._behind_and_asked_at = min(self._behind_and_asked_at, time.monotonic())
+        return is_asked and time.monotonic() - self._behind_and_asked_at > roster.patience.withhold_model
+
 
 class Taker:
-    """Asks one neighbour, and starts again with another if that one's link fails.
+    """Asks one neighbour, and starts again with another if that one's link fails or its model is out of date.
 
     Attributes:
         has_giver: whether one could be reached at the last `poll`.
@@ -68,6 +80,7 @@ class Taker:
         """Under the mesh's lock. Return whether a piece has come, for `store`."""
         patience = 2 * self._roster.patience.suspect_after
         reachable = [peer for peer in givers if peer in links and links[peer].silence < patience]
+        reachable = [peer for peer in reachable if self._roster.may_give_model(peer)] or reachable
         self.has_giver = bool(reachable)
         if reachable and self._asked not in reachable:
             self._asked = reachable[0]

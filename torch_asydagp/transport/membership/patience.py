@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-_FIRST_CONTACT_SECONDS = 30.0
+_FIRST_CONTACT_SECONDS = _WITHHOLD_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,11 @@ class Patience:
     @property
     def first_contact(self) -> float:
         return max(_FIRST_CONTACT_SECONDS, self.lost_after)
+
+    @property
+    def withhold_model(self) -> float:
+        """How long a rank that is behind keeps its model from one that asks."""
+        return min(_WITHHOLD_SECONDS, self.lost_after)
 
     def deadlines(self, *, was_reset: bool) -> tuple[float, float]:
         """Return the seconds from a suspicion until its rank is set aside, and until it is lost."""

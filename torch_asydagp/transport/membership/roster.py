@@ -117,13 +117,13 @@ class Roster:
     def left_behind_by(self, peer: int | None) -> None:
         self.announce("behind", 0 if peer is None else peer + 1)
 
-    def may_give_model(self) -> bool:
+    def may_give_model(self, giver: int) -> bool:
         """One that is out of date is not passed on, unless ranks would else wait for each other in a circle."""
-        rank = self.rank
+        rank = giver
         for _ in self.rows:
             if not (behind := int(self.rows["behind"][rank])):
-                return rank == self.rank
-            if (rank := behind - 1) == self.rank:
+                return rank == giver
+            if (rank := behind - 1) == giver:
                 return True
         return False
 
