@@ -4,12 +4,11 @@ import argparse
 import functools
 import statistics
 import tempfile
-from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import ranks, tuning
 from examples.mnist import neyman_pearson
-from examples.reports import Chart, Report, Table, panel, show
+from examples.reports import Chart, Report, Table, panel
 
 GUESSES = {
     "asydagp": {"lr": 3.0},
@@ -58,9 +57,4 @@ def measure(args: argparse.Namespace) -> Report:
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--steps", type=int, default=300)
-parser.add_argument("--figure", type=Path, default=Path("runs/bounds.png"))
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    flags = parser.parse_args()
-    show(measure(flags), flags.figure)

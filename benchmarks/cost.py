@@ -14,7 +14,7 @@ import torch.distributed as dist
 
 from benchmarks.harness import ranks
 from benchmarks.workloads import Flagship
-from examples.reports import Report, Table, rounded, show
+from examples.reports import Report, Table, rounded
 from torch_asydagp import AsyDAGP
 
 TENSORS, WARM_UP = 100, 3
@@ -123,6 +123,3 @@ parser.add_argument("--repeats", type=int, default=5)
 parser.add_argument("--ranks", type=int, nargs="+", default=[2])
 parser.add_argument("--optimizers", nargs="+", choices=OPTIMIZERS, default=list(OPTIMIZERS))
 parser.add_argument("--pauses", type=float, nargs="+", default=[10, 0], help="ms for a million values on 2 ranks")
-
-if __name__ == "__main__":
-    show(measure(parser.parse_args()))

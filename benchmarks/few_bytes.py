@@ -4,14 +4,13 @@ import argparse
 import bisect
 import itertools
 import math
-from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import tasks, tuning
 from benchmarks.harness.outer_steps import all_reduce_bytes, sparse_bytes
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.trial import Trial, excess, excess_by_seed, mean
-from examples.reports import Chart, Report, Table, panel, show
+from examples.reports import Chart, Report, Table, panel
 from torch_asydagp.kernels.codecs import coded_size
 
 METHODS = ("AsyDAGP", "DiLoCo", "SparseLoCo")
@@ -76,9 +75,4 @@ parser.add_argument("--fewer", type=int, nargs="+", default=[50, 200, 1000], hel
 parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
 parser.add_argument("--steps", type=int, default=4000)
 parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1])
-parser.add_argument("--figure", type=Path, default=Path("runs/few_bytes.png"))
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    flags = parser.parse_args()
-    show(measure(flags), flags.figure)

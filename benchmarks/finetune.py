@@ -6,7 +6,7 @@ import itertools
 from benchmarks.harness import tuning
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.trial import Trial, excess, mean
-from examples.reports import Report, Table, show
+from examples.reports import Report, Table
 
 FIRST_LRS = {"resnet18": 7e-3, "distilgpt2": 1e-4, "distilgpt2-lora": 2e-3}
 CONDITIONS = ("equal", "straggler", "link")
@@ -39,6 +39,3 @@ parser.add_argument("--steps", type=int, default=0, help="by default 30 for dist
 parser.add_argument("--slowness", type=float, default=5, help="the straggler's")
 parser.add_argument("--megabits", type=float, default=1000, help="what a host may send a second over the link")
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    show(measure(parser.parse_args()))

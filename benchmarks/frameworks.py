@@ -1,13 +1,15 @@
-"""Each framework's own DDP against its AsyDAGP class, on the language model, with one rank of four 5 times slower."""
+"""Each framework's own DDP against its AsyDAGP class, on the language model, with four ranks of uneven speed."""
 
 import argparse
 import functools
 import json
 import os
+import random
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,21 +20,22 @@ from torch.utils.data import DataLoader
 from benchmarks.harness.real import computing_time
 from benchmarks.harness.trial import Outcome, Trial, excess, mean
 from examples.language import texts, transformer
-from examples.reports import Report, Table, show
+from examples.reports import Report, Table
 
-WORLD, SLOWNESS, LR = 4, 5, 0.02
+WORLD, LR = 4, 0.02
+SLOW, STALLS = "one rank 5 times slower", "one step in ten 10 times longer"
 
 
 class Padded(nn.Module):
-    """The language model and its loss. Each step first sleeps for `pause` seconds."""
+    """The language model and its loss. Each step first sleeps for `pause()` seconds."""
 
-    def __init__(self, pause: float) -> None:
+    def __init__(self, pause: Callable[[], float]) -> None:
         super().__init__()
         self.model, self.started, self._pause = transformer.Transformer(), 0.0, pause
 
     def forward(self, rows: Tensor) -> dict[str, Tensor]:
         self.started = self.started or time.monotonic()
-        time.sleep(max(0.0, self._pause))
+        time.sleep(max(0.0, self._pause()))
         return {"loss": transformer.loss(self.model, rows)}
 
     def optimizer(self, steps: int) -> tuple[Any, Any]:
@@ -47,7 +50,8 @@ def lightning(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) 
 
     class Module(L.LightningModule):
         def training_step(self, batch: Tensor, _: int) -> Tensor:
-            self.log("loss", loss := self.padded(batch)["loss"], sync_dist=True)
+            loss = self.padded(batch)["loss"]
+            self.log("loss", strategy.average("loss", loss) if ours else loss, sync_dist=not ours)
             return loss
 
         def configure_optimizers(self) -> Any:
@@ -68,17 +72,27 @@ def fabric(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> 
     library = L.Fabric(strategy=AsyDAGPStrategy() if ours else "ddp", devices=WORLD)
     library.launch()
     adamw, schedule = model.optimizer(steps)
-    _own_loop(library, *library.setup(model, adamw), schedule, library.setup_dataloaders(_loader(rows)))
+    (module, optimizer), loader = library.setup(model, adamw), library.setup_dataloaders(_loader(rows))
+    if ours:
+        optimizer.follow(schedule)
+        _own_loop(library, module, optimizer, schedule, library.strategy.batches(loader), library.strategy.average)
+    else:
+        _own_loop(library, module, optimizer, schedule, loader, lambda _, loss: library.all_reduce(loss))
 
 
-def accelerate(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str, *, counts: bool = False) -> None:
+def accelerate(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str, *, is_plain: bool = False) -> None:
     from accelerate import Accelerator
 
     from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 
     library = (AsyDAGPAccelerator if ours else Accelerator)(cpu=True)
-    loader = _loader(torch.cat([rows] * 2) if counts else rows)
-    _own_loop(library, *library.prepare(model, *model.optimizer(WORLD * steps), loader), steps if counts else None)
+    *parts, loader = library.prepare(model, *model.optimizer(WORLD * steps), _loader(rows))
+    if is_plain:
+        _own_loop(library, *parts, loader, lambda *_: None)
+    elif ours:
+        _own_loop(library, *parts, library.batches(loader), library.average)
+    else:
+        _own_loop(library, *parts, loader, lambda _, loss: library.reduce(loss, "mean"))
 
 
 def trainer(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) -> None:
@@ -94,44 +108,48 @@ def trainer(ours: bool, model: Padded, rows: Tensor, steps: int, folder: str) ->
     library.train()
 
 
-FRAMEWORKS = {each.__name__: each for each in (lightning, fabric, accelerate, trainer)}
-FRAMEWORKS["accelerate-counted"] = functools.partial(accelerate, counts=True)
+CASES = {
+    "lightning": ("Lightning", SLOW, lightning),
+    "trainer": ("Trainer", SLOW, trainer),
+    "accelerate": ("Accelerate, with `batches()`", SLOW, accelerate),
+    "fabric": ("Fabric, with `batches()`", SLOW, fabric),
+    "plain-slow": ("Accelerate, unchanged", SLOW, functools.partial(accelerate, is_plain=True)),
+    "plain-stalls": ("Accelerate, unchanged", STALLS, functools.partial(accelerate, is_plain=True)),
+}
 
 
 def train_all(args: argparse.Namespace) -> None:
     """This is one of torchrun's ranks."""
-    rank = int(os.environ["RANK"])
+    rank, computing = int(os.environ["RANK"]), computing_time(Trial())
     rows, held_out = texts.cut(texts.standard_library(WORLD), transformer.CONTEXT)
-    pause = args.pad * (SLOWNESS if rank == WORLD - 1 else 1) - computing_time(Trial())
 
     def train(name: str, ours: bool, seed: int) -> Outcome:
+        (_, trouble, script), luck = CASES[name], random.Random(WORLD * seed + rank)
+
+        def pause() -> float:
+            is_slow, stalls = trouble == SLOW and rank == WORLD - 1, trouble == STALLS and luck.random() < 0.1
+            return args.pad * (5 if is_slow else 10 if stalls else 1) - computing
+
         torch.manual_seed(seed)
         chosen, model = rows[torch.randperm(len(rows))[: WORLD * transformer.BATCH_SIZE * args.steps]], Padded(pause)
         with tempfile.TemporaryDirectory() as folder:
-            FRAMEWORKS[name](ours, model, chosen, args.steps, folder)
+            script(ours, model, chosen, args.steps, folder)
         return Outcome(seconds=time.monotonic() - model.started, loss=transformer.held_out_loss(model.model, held_out))
 
-    table = [["Framework", "Its DDP, seconds", "Times sooner", "Loss over DDP's"]]
-    for name in args.frameworks:
+    table = [["Framework", "Cluster", "Its DDP, seconds", "Times sooner", "Loss over DDP's"]]
+    for name in args.cases:
         theirs, ours = zip(*((train(name, False, seed), train(name, True, seed)) for seed in args.seeds), strict=True)
         seconds = mean(theirs).seconds
-        table.append([name.title(), f"{seconds:.0f}", f"{seconds / mean(ours).seconds:.2f}", excess(ours, theirs)])
+        table.append([*CASES[name][:2], f"{seconds:.0f}", f"{seconds / mean(ours).seconds:.2f}", excess(ours, theirs)])
     if rank == 0:
-        args.table.write_text(json.dumps(table)) if args.table else show([Table("frameworks", table)])
+        args.table.write_text(json.dumps(table))
 
 
 def measure(args: argparse.Namespace) -> Report:
     launch = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={WORLD}"]
-    flags = [
-        "--frameworks",
-        *args.frameworks,
-        "--seeds",
-        *map(str, args.seeds),
-        f"--steps={args.steps}",
-        f"--pad={args.pad}",
-    ]
+    flags = ["--cases", *args.cases, "--seeds", *map(str, args.seeds), f"--steps={args.steps}", f"--pad={args.pad}"]
     with tempfile.NamedTemporaryFile() as table:
-        subprocess.run([sys.executable, *launch, "--", __file__, *flags, f"--table={table.name}"], check=True)
+        subprocess.run([sys.executable, *launch, "-m", "--", __name__, *flags, f"--table={table.name}"], check=True)
         yield Table("frameworks", json.load(table))
 
 
@@ -139,28 +157,21 @@ def _loader(rows: Tensor) -> DataLoader:
     return DataLoader(rows, transformer.BATCH_SIZE, shuffle=True)
 
 
-def _own_loop(
-    library: Any, model: nn.Module, optimizer: Any, schedule: Any, loader: Any, limit: int | None = None
-) -> None:
-    """It gathers the loss at every step, as for a log, and may `break` at a count of steps."""
-    gather = getattr(library, "gather", None) or library.all_gather
-    for step, batch in enumerate(loader, 1):
+def _own_loop(library: Any, model: nn.Module, optimizer: Any, schedule: Any, batches: Any, log: Any) -> None:
+    for batch in batches:
         library.backward(loss := model(batch)["loss"])
-        gather(loss.detach()).mean().item()
+        log("loss", loss.detach())
         optimizer.step()
         schedule.step()
         optimizer.zero_grad()
-        if step == limit:
-            break
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--frameworks", nargs="+", choices=FRAMEWORKS, default=list(FRAMEWORKS))
+parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
 parser.add_argument("--steps", type=int, default=120)
 parser.add_argument("--pad", type=float, default=0.07, help="the seconds that a quick rank's step takes")
 parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
 parser.add_argument("--table", type=Path, help=argparse.SUPPRESS)
 
-if __name__ == "__main__":
-    arguments = parser.parse_args()
-    train_all(arguments) if "RANK" in os.environ else show(measure(arguments))
+if __name__ == "__main__":  # A rank that `measure` has started.
+    train_all(parser.parse_args())

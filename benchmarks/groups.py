@@ -11,13 +11,13 @@ import torch
 import torch.distributed as dist
 
 from benchmarks.harness import ranks, tuning
-from benchmarks.harness.hosts import Hosts, bytes_sent, skipped_without_hosts
+from benchmarks.harness.hosts import Hosts, bytes_sent
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.time_to_loss import arrival
 from benchmarks.harness.trial import Trial, excess, excess_by_seed, mean
 from benchmarks.parity import PAD
 from benchmarks.slow_link import SLOWNESS, tuned_rival
-from examples.reports import Report, Table, show
+from examples.reports import Report, Table
 from torch_asydagp import AsyDAGP
 
 TENSORS, WARM_UP, COST_STEPS = 50, 3, 3
@@ -99,7 +99,3 @@ parser.add_argument("--steps", type=int, default=200, help="of DDP in the race; 
 parser.add_argument("--periods", type=int, nargs="+", default=[10], help="DiLoCo's")
 parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    with skipped_without_hosts():
-        show(measure(parser.parse_args()))

@@ -8,7 +8,7 @@ from benchmarks.harness import tuning
 from benchmarks.harness.ablations import ABLATIONS
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.trial import Outcome, Trial, excess, excess_by_seed, mean
-from examples.reports import Report, Table, show
+from examples.reports import Report, Table
 
 _REAL_STEP_SECONDS = 0.06  # Long enough for 8 ranks on two cores to keep their pace.
 
@@ -105,6 +105,3 @@ parser.add_argument("--real", action="store_true", help="run AsyDAGP on processe
 parser.add_argument("--without", choices=ABLATIONS, default="", help="leave one part of the method out")
 parser.add_argument("--ablations", action="store_true", help="leave each part out in turn")
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    show(measure(parser.parse_args()))

@@ -8,7 +8,6 @@ import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from benchmarks.contenders import CONTENDERS
 from benchmarks.harness import ranks, tuning
 from benchmarks.harness.ablations import ABLATIONS, without
 from benchmarks.workloads import ConstrainedFlagship, Flagship, Network
-from examples.reports import Chart, Report, Table, panel, rounded, show
+from examples.reports import Chart, Report, Table, panel, rounded
 from torch_asydagp import RankLostError, Topology
 
 OURS = ("AsyDAGP around SGD", "AsyDAGP")
@@ -229,9 +228,4 @@ parser.add_argument("--repeats", type=int, default=5)
 parser.add_argument("--batch", action="store_true", help="run every method under SCHED_BATCH")
 parser.add_argument("--lr", type=float, help="one lr for all methods, in place of each one's best")
 parser.add_argument("--without", choices=ABLATIONS, default="", help="leave one part of the method out")
-parser.add_argument("--figure", type=Path, default=Path("runs/races.png"))
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    flags = parser.parse_args()
-    show(measure(flags), flags.figure)

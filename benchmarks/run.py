@@ -1,6 +1,7 @@
 """Run the benchmarks, store their results, and rewrite the manual's tables and charts from them.
 
-Run it again to go on where it stopped. Each benchmark also runs alone, with flags of its own, and prints its tables.
+Run it again to go on where it stopped. With --flags, one part runs with other flags than its usual ones, and only
+prints its tables.
 """
 
 import argparse
@@ -32,14 +33,14 @@ PARTS = {
     "distilgpt2": Part("benchmarks.finetune", "--works distilgpt2 --conditions equal"),
     "finetune-link": Part("benchmarks.finetune", "--works resnet18 distilgpt2 --conditions link"),
     "stragglers": Part(
-        "benchmarks.parity",
-        "--parts races --splits sorted --seeds 0 1",
-        "--parts races --splits sorted --seeds 0 --steps 60 --untuned",
+        "benchmarks.stragglers",
+        "--splits sorted --seeds 0 1",
+        "--splits sorted --seeds 0 --steps 60 --untuned",
     ),
     "frameworks": Part(
         "benchmarks.frameworks",
-        "--frameworks lightning fabric accelerate trainer --seeds 0",
-        "--frameworks accelerate --seeds 0 --steps 30",
+        "--seeds 0 1",
+        "--cases accelerate --seeds 0 --steps 30",
     ),
     "quality": Part("benchmarks.quality", "", "--rows language-4 texts-sparse perceptron --seeds 0"),
     "ablations": Part("benchmarks.quality", "--ablations", "--ablations --rows perceptron --seeds 0"),
@@ -72,6 +73,11 @@ def prepared(part: Part, flags: str, *, tunes: bool) -> Callable[[], Report]:
 
 
 def main(args: argparse.Namespace) -> None:
+    if args.flags is not None:
+        for name in args.parts:
+            with skipped_without_hosts():
+                show(prepared(PARTS[name], args.flags, tunes=args.tune)())
+        return
     folder = results.ROOT / "runs/bench" / (results.commit() + "-quick" * args.quick + "-tuning" * args.tune)
     if args.again:
         shutil.rmtree(folder, ignore_errors=True)
@@ -83,7 +89,7 @@ def main(args: argparse.Namespace) -> None:
         if name in done:
             print(f"{name} is done; --again runs it anew")
         elif flags is not None:
-            print(f"\n## {name}: python -m {PARTS[name].module} {flags}\n", flush=True)
+            print(f"\n## {name}: {flags}\n", flush=True)
             started = time.monotonic()
             with skipped_without_hosts():
                 show(report := list(prepared(PARTS[name], flags, tunes=args.tune)()))
@@ -99,6 +105,7 @@ def main(args: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS), help="none only rewrites the manual")
+    parser.add_argument("--flags", help='those of the parts themselves, as in --flags="--help"')
     parser.add_argument("--quick", action="store_true", help="a small sample, which leaves the manual alone")
     parser.add_argument("--again", action="store_true", help="forget what has been run at this commit")
     parser.add_argument("--tune", action="store_true", help="search for every setting again, which takes hours")

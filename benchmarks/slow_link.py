@@ -2,16 +2,14 @@
 
 import argparse
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from benchmarks.harness import tuning
-from benchmarks.harness.hosts import skipped_without_hosts
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.time_to_loss import arrival
 from benchmarks.harness.trial import Trial, excess, mean
 from benchmarks.parity import PAD
-from examples.reports import Chart, Report, Table, panel, show
+from examples.reports import Chart, Report, Table, panel
 
 WITHIN, SLOWNESS = 1.03, 5.0
 RIVALS: list[dict[str, Any]] = [
@@ -80,10 +78,4 @@ parser.add_argument("--steps", type=int, default=400, help="of DDP; a multiple o
 parser.add_argument("--repeats", type=int, default=3, help="seeds")
 parser.add_argument("--splits", nargs="+", choices=["mixed", "sorted"], default=["mixed", "sorted"])
 parser.add_argument("--rivals", type=int, default=len(RIVALS), help="how many, beside DDP")
-parser.add_argument("--figure", type=Path, default=Path("runs/slow_link.png"))
 tuning.add_flags(parser)
-
-if __name__ == "__main__":
-    flags = parser.parse_args()
-    with skipped_without_hosts():
-        show(measure(flags), flags.figure)

@@ -31,7 +31,6 @@ def add_flags(parser: argparse.ArgumentParser, name: str) -> None:
     )
     links.add_argument("--drop", type=float, default=0.0, help="the probability that an update is lost")
     links.add_argument("--delay", type=float, default=0.0, help="the mean delay of an update, in seconds")
-    links.add_argument("--compress", action="store_true", help="send 16 bits a value")
     links.add_argument("--bits", type=int, choices=[16, 8, 4, 2], help="send this many bits a value")
     links.add_argument("--send-every", type=int, help="the steps for each update; by default as few as the link allows")
     links.add_argument("--min-ranks", type=int, help="start with this many ranks, and let the others join")
@@ -72,7 +71,7 @@ def optimizer_options(args: argparse.Namespace, world: int) -> dict[str, Any]:
         raise SystemExit(f"--topology {args.topology} is neither a file nor one of {', '.join(GRAPHS)}")
     faults = Faults(args.drop, args.delay, args.seed) if args.drop or args.delay else None
     named = {name: getattr(args, name) for name in ("sync_within", "send_every", "min_ranks", "lost_after")}
-    return {"topology": topology, "faults": faults, "compress": args.bits or args.compress or None, **named}
+    return {"topology": topology, "faults": faults, "compress": args.bits, **named}
 
 
 def forget_later_points(writer: SummaryWriter, progress: int) -> None:

@@ -2,8 +2,8 @@
 
 from . import constraints
 from .job import launched as _launched
-from .job.ending import Summary
-from .job.notices import RankLostError
+from .job.consensus.averaging import Summary
+from .job.metrics.notices import RankLostError
 from .optimizer import AsyDAGP
 from .topology import Topology
 from .transport import Faults

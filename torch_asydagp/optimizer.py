@@ -2,6 +2,7 @@
 
 import copy
 import os
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -14,15 +15,17 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import ParamsT
 
 from .constraints.base import Projection
-from .job import start
-from .job.ending import Summary
-from .job.member import Member
-from .job.monitor import Monitor
+from .job.config import Options
+from .job.consensus.averaging import Summary
+from .job.loop.work import Work
+from .job.manager import Manager
+from .job.metrics.monitor import Monitor
+from .job.schedulers import Schedules
 from .method.rule import Gains
 from .model import checkpoint, distributed_checkpoint
 from .model.facade import Facade
 from .topology import Topology
-from .transport import Faults, VirtualMeeting
+from .transport import Faults, VirtualRendezvous
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -91,7 +94,7 @@ class AsyDAGP(Facade):
         alpha: float | None = None,
         gamma: float | None = None,
         eta: float | None = None,
-        process_group: dist.ProcessGroup | VirtualMeeting | None = None,
+        process_group: dist.ProcessGroup | VirtualRendezvous | None = None,
         writer: "SummaryWriter | str | os.PathLike[str] | None" = None,
         faults: Faults | None = None,
         buffers: Iterable[Tensor] | None = None,
@@ -107,43 +110,45 @@ class AsyDAGP(Facade):
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
         links = faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
-        options = start.Options(sync_within, topology, given, *links)
-        member = Member(options, process_group)
-        with member.telling_errors():
+        schedules = Schedules()
+        manager = Manager(Options(sync_within, topology, given, *links), process_group, schedules)
+        with manager.telling_errors():
             super().__init__(params_or_optimizer, lr)
-        member.join(self._holder, model, buffers, constraint, lambda: Monitor(writer, member.number, log_interval))
-        self._member, self._rank = member, member.rank
+        manager.join(self._holder, model, buffers, constraint, lambda: Monitor(writer, manager.rank, log_interval))
+        self._manager, self._schedules, self._work = manager, schedules, Work(manager)
+        weakref.finalize(self, manager.abandon)
 
     @property
     def topology(self) -> Topology:
         """The graph that the job started with."""
-        return self._member.topology
+        return self._manager.topology
 
     @property
     def gains(self) -> Gains:
         """The rho, alpha, gamma and eta in use."""
-        return self._rank.gains
+        return self._manager.gains
 
     @property
     def progress(self) -> int:
         """The job's step: the ranks' steps summed, over the world size, as far as this rank knows. It never falls."""
-        return self._rank.progress.step
+        return self._manager.progress.step
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step on this rank. It waits for no rank outside its group, and leaves `.grad` as it is.
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
-        if not torch.compiler.is_compiling() and distributed_checkpoint.is_priming(self.param_groups):
-            if self._member.stepper.wrapped is not None:
+        is_first = closure is None and not (torch.compiler.is_compiling() or self.state)
+        if is_first and distributed_checkpoint.is_priming(self.param_groups):
+            if self._manager.stepper.wrapped is not None:
                 with torch.no_grad():
-                    self._member.stepper.wrapped.make_state()
+                    self._manager.stepper.wrapped.make_state()
             return None
         loss = None
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        (torch.compiler.disable(self._member.step) if torch.compiler.is_compiling() else self._member.step)()
+        (torch.compiler.disable(self._manager.step) if torch.compiler.is_compiling() else self._manager.step)()
         return loss
 
     def steps(
@@ -155,23 +160,22 @@ class AsyDAGP(Facade):
         steps, or after `seconds`, or once every rank's disagreement and stationarity are under `tol`,
         whichever comes first. The steps of earlier loops and of a loaded checkpoint count.
         """
-        self._member.follow_unfreezing()
-        return self._member.work.steps(n, mean, seconds, tol)
+        return self._work.steps(n, mean, seconds, tol)
 
     def batches(self, loader: Iterable[_Batch], epochs: float = 1, *, progress_bar: bool = False) -> Iterator[_Batch]:
-        """Go round this rank's loader until the ranks together have taken `epochs` times all their loaders' batches.
+        """Yield batches until the ranks together have taken `epochs` times all their loaders' batches.
 
         Quick ranks take more of them, and all end together, each with its accumulation of gradients complete.
-        The batches of earlier loops and of a loaded checkpoint count, and a rank goes on where it stopped.
+        With a DistributedSampler they take the rows that slow or lost ranks have not reached, so that each epoch
+        covers every row. Otherwise each goes round its own loader. Earlier loops and a loaded checkpoint count.
         `progress_bar` shows the job's progress on its lowest rank.
         """
-        self._member.follow_unfreezing()
-        return self._member.work.batches(loader, epochs, progress_bar=progress_bar)
+        return self._work.batches(self._work.feed(loader), epochs, progress_bar=progress_bar)
 
     def follow(self, scheduler: _Scheduler) -> _Scheduler:
         """Keep a step-based scheduler at `progress`, but never past its end. Its own `step()` then does nothing."""
-        self._member.schedules.add(scheduler, self)
-        self._rank.keep_schedules()
+        self._schedules.add(scheduler, self)
+        self._manager.keep_schedules()
         return scheduler
 
     def finish(self) -> Summary:
@@ -181,18 +185,19 @@ class AsyDAGP(Facade):
         do not intersect, the ranks take the closest compromise and raise RuntimeError. A second call
         repeats the outcome of the first.
         """
-        return self._member.finish()
+        self._work.forget_feed()
+        return self._manager.consensus.finish()
 
     def average(self, name: str, value: float | Tensor) -> float:
         """Return the mean of the live ranks' latest values of that name, this one included, and have it drawn.
 
         It waits for nobody, so the others' values are a moment old, and ranks get slightly different means.
         """
-        return self._rank.averages.average(name, value)
+        return self._manager.averages.average(name, value)
 
     def stats(self) -> dict[str, float]:
         """Return what TensorBoard shows. The two residuals are those of one of the last ten steps."""
-        return self._rank.stats()
+        return self._manager.stats()
 
     def __enter__(self) -> "AsyDAGP":
         return self
@@ -201,7 +206,7 @@ class AsyDAGP(Facade):
         if error is None:
             self.finish()
         else:
-            self._rank.release(failed=not (isinstance(error, SystemExit) and not error.code))
+            self._manager.release(failed=not (isinstance(error, SystemExit) and not error.code))
 
     def state_dict(self) -> dict[str, Any]:
         """Return a copy of this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
@@ -212,13 +217,8 @@ class AsyDAGP(Facade):
             group.pop("constraint", None)
         result["state"] = copy.deepcopy(result["state"])  # Live moments would run on without the trackers.
         result["format_version"] = checkpoint.FORMAT_VERSION
-        result["asydagp"] = self._rank.save()
-        if distributed_checkpoint.is_asking():
-            stepper, grouping = self._member.stepper, self._rank.grouping
-            if stepper.shard and not grouping:
-                raise NotImplementedError('for this, give a sharded AsyDAGP sync_within="host" and no process_group')
-            node = grouping.node[self._rank.rank], len(grouping.groups)
-            result = distributed_checkpoint.spread(result, node, max(stepper.lengths))
+        result["asydagp"] = self._manager.save()
+        distributed_checkpoint.offer(result, self._manager.spreader())
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result
@@ -227,27 +227,25 @@ class AsyDAGP(Facade):
         """Load any rank's state, or a plain optimizer's. If it does not fit, raise and change nothing."""
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
-        self._member.follow_unfreezing()
-        state_dict = checkpoint.validate(
-            distributed_checkpoint.collect(state_dict), self._member.stepper, self.param_groups
-        )
+        self._manager.follow_unfreezing()
+        state_dict = self._manager.validate(distributed_checkpoint.collect(state_dict))
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
-        if (wrapped := self._member.stepper.wrapped) is not None:
+        if (wrapped := self._manager.stepper.wrapped) is not None:
             wrapped.load_state_dict({"state": copy.deepcopy(state_dict["state"]), "param_groups": saved})
             loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
         if "asydagp" in state_dict:
-            self._rank.restore(state_dict["asydagp"])
+            self._manager.restore(state_dict["asydagp"])
         else:
-            self._rank.take_over(checkpoint.plain_steps(state_dict))
-        self._member.work.forget_cursor()
+            self._manager.take_over(checkpoint.plain_steps(state_dict))
+        self._work.forget_feed()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)
 
     def _regroup(self, undo: Callable[[], Any]) -> None:
-        self._member.regroup(undo)
+        self._manager.regroup(undo)
 
     def __getstate__(self) -> dict[str, Any]:
         raise TypeError("AsyDAGP holds live connections and cannot be copied or pickled; use state_dict()")

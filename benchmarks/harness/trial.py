@@ -72,7 +72,7 @@ class Trial:
         """Have the package follow `as_large` and `without`, in this process."""
         with ablations.without(self.without), contextlib.ExitStack() as stack:
             if self.as_large:
-                stack.enter_context(mock.patch("torch_asydagp.job.defaults.is_large", lambda _: True))
+                stack.enter_context(mock.patch("torch_asydagp.job.config._LARGE_MODEL", 0))
             yield
 
     @property

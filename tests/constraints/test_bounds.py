@@ -110,7 +110,7 @@ def test_bounds_that_cannot_all_hold_are_named_on_every_rank():
 
 
 def test_a_loop_that_waits_only_for_tol_gives_up_on_a_bound_that_nothing_meets(monkeypatch):
-    monkeypatch.setattr("torch_asydagp.job.loops._STALL_ROUNDS", 100)
+    monkeypatch.setattr("torch_asydagp.job.loop.goal._STALL_ROUNDS", 100)
     x = quadratic.variable(1.0)
     opt = AsyDAGP([x], lr=0.1, constraint=AtMost(lambda: x.square().sum(), -1.0))
     with pytest.warns(RuntimeWarning, match="gives up"), pytest.raises(RuntimeError, match="rank 0 cannot all hold"):

@@ -1,5 +1,6 @@
 """For the jobs that test_frameworks.py launches: a regression with a known optimum, and a slow rank 1."""
 
+import faulthandler
 import gc
 import os
 import re
@@ -71,8 +72,12 @@ def assert_agreed(model):
 
 def assert_shared(computed, each):
     quick, slow = from_all([computed]).flatten().tolist()
-    # A trainer's count may be two steps from the job's, at the start and at the end.
-    assert quick > 1.5 * slow and each - 8 <= (quick + slow) / 2 <= 1.25 * each, (quick, slow)
+    assert quick > 1.5 * slow and each <= (quick + slow) / 2 <= 1.1 * each, (quick, slow)
+
+
+def of_the_job(rows):
+    dist.all_gather_object(found := [None] * 2, rows)
+    return found[0] + found[1]
 
 
 def assert_like_ddp(run):
@@ -82,10 +87,7 @@ def assert_like_ddp(run):
         model, rows, outcome = run(True, slow)
         assert outcome == expected, (outcome, expected)
         assert_agreed(model)
-        totals = from_all([rows.total(), theirs.total()]).sum(0)
-        assert 0.8 * totals[1] <= totals[0] <= 1.25 * totals[1], totals
-        counts = [rows[row] for row in theirs]
-        assert rows.keys() <= theirs.keys() and max(counts) - min(counts) <= 1, rows
+        assert of_the_job(rows) == of_the_job(theirs), (rows, theirs)
 
 
 def assert_optimal(weight):
@@ -100,19 +102,21 @@ def assert_own_state(optimizer, saved):
     torch.testing.assert_close(now["state"], saved["state"], atol=0, rtol=0)
 
 
-def run_manual(section, **names):
+def run_manual(section, block=0, **names):
     text = (Path(__file__).parents[2] / "docs/frameworks.md").read_text().split(f"## {section}\n")[1]
     os.chdir(FOLDER)
-    exec(re.search(r"```python\n(.*?)```", text, re.S)[1], names)
+    exec(re.findall(r"```python\n(.*?)```", text, re.S)[block], names)
     return names
 
 
 def run_cases(*cases):
-    gc.freeze()  # Accelerate collects at every turn, and AsyDAGP searches the heap once.
+    gc.freeze()  # Accelerate collects at every turn.
     for case in [case for case in cases if any(word in case.__name__ for word in sys.argv[2:] or [""])]:
+        faulthandler.dump_traceback_later(150, exit=True)
         case()
         if dist.is_initialized():
             dist.barrier()
         print(f"rank {RANK} is done with {case.__name__}", flush=True)
+    print(f"rank {RANK} is done with all cases", flush=True)
     if dist.is_initialized():
         dist.destroy_process_group()  # Or a thread of gloo's may still be releasing the barrier at exit, and abort.

@@ -4,11 +4,12 @@ import functools
 import itertools
 import time
 import warnings
+import weakref
 
+import accelerate
 import pytest
 import torch
 import transformers
-from accelerate.utils import ProjectConfiguration
 
 from tests.integrations import common
 from tests.integrations.common import BATCHES, FOLDER, RANK, SETS
@@ -16,7 +17,7 @@ from torch_asydagp import constraints
 from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 from torch_asydagp.integrations.transformers import AsyDAGPTrainer
 
-warnings.filterwarnings("error", ".*loaded rank 0's checkpoint|.*DistributedDataParallel")
+warnings.filterwarnings("error", ".*loaded rank 0's checkpoint")
 # Each token is the one before plus one, so a model that has learnt has a loss near zero, against log 16 = 2.8.
 DATA = [dict.fromkeys(("input_ids", "labels"), (torch.arange(8) + start) % 16) for start in range(2 * BATCHES * 4)]
 
@@ -49,14 +50,12 @@ def train(accelerator, model, optimizer, training):
 
 def accelerate_accumulates_logs_validates_saves_and_resumes():
     accelerator, model, optimizer, training, held_out = make(gradient_accumulation_steps=2)
-    if RANK == 0:
-        next(iter(training))  # A look at the data is no training.
     suspended = iter(held_out)
     next(suspended)
     for epoch in range(8):
         before = common.collectives()
-        for loss in train(accelerator, model, optimizer, training):
-            assert accelerator.gather(loss)[RANK] == loss
+        for loss in train(accelerator, model, optimizer, accelerator.batches(training, epoch + 1)):
+            accelerator.average("loss", loss)
         assert common.collectives() == before
         optimizer.param_groups[0]["lr"] *= 0.8 if epoch < 5 else 0.3
         assert sum(len(accelerator.gather_for_metrics(targets)) for _, targets in held_out) == len(common.TARGETS)
@@ -70,20 +69,73 @@ def accelerate_accumulates_logs_validates_saves_and_resumes():
     assert torch.equal(other.weight, model.weight)
 
 
-def accelerate_saves_and_breaks_within_an_epoch():
-    project = ProjectConfiguration(FOLDER / "project", automatic_checkpoint_naming=True)
-    accelerator, model, optimizer, training, _ = make(project_config=project)
-    for count, _ in enumerate(train(accelerator, model, optimizer, training)):
-        if count % 5 == 1:
-            accelerator.save_state()
-        if RANK == 0 and count == 12:
-            break
-    common.assert_agreed(model)
-    assert optimizer.optimizer.progress < BATCHES - 3
-    assert accelerator.save_state().name == "checkpoint_3"
-    for _ in train(accelerator, model, optimizer, accelerator.skip_first_batches(training, 13)):
-        pass
-    assert optimizer.optimizer.progress == pytest.approx(BATCHES, abs=2)
+def a_loop_that_counts_its_own_steps_saves_what_it_does_under_ddp():
+    def run(kind, resumes=False):
+        accelerator, model, saved = kind(), common.Model(), []
+        model.weight.data.zero_()
+        loader = torch.utils.data.DataLoader(torch.ones(2 * BATCHES, 3))
+        prepared, optimizer, loader = accelerator.prepare(model, torch.optim.SGD([model.weight], 1.0), loader)
+        if resumes:
+            accelerator.load_state(FOLDER / "step_15")
+        for step, batch in enumerate(
+            accelerator.skip_first_batches(loader, 15) if resumes else loader, 1 + 15 * resumes
+        ):
+            accelerator.backward(prepared(batch).sum())
+            optimizer.step()
+            optimizer.zero_grad()
+            if step % 5 == 0:
+                accelerator.save_state(FOLDER / f"step_{step}")
+                saved.append(model.weight[0, 0].item())
+        accelerator.wait_for_everyone()
+        assert model.computed == len(saved) * 5
+        return saved
+
+    expected = run(accelerate.Accelerator)
+    assert expected == [-5, -10, -15, -20]
+    first, resumed = run(AsyDAGPAccelerator), run(AsyDAGPAccelerator, resumes=True)
+    moves = [*torch.tensor([0, *first]).diff().tolist(), resumed[0] - first[2]]
+    assert moves == pytest.approx([-5] * 5, abs=2), moves
+    assert common.from_all(first).diff(dim=0).abs().max() == 0
+
+
+def a_plain_loop_says_once_which_line_would_be_quicker():
+    accelerator, model, optimizer, training, _ = make()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(2):
+            list(train(accelerator, model, optimizer, training))
+    assert model.computed == 2 * BATCHES
+    assert sum("accelerator.batches(loader, epochs)" in str(each.message) for each in caught) == (RANK == 0)
+
+
+def batches_cover_every_row_once_across_a_resume():
+    def start():
+        accelerator, model = AsyDAGPAccelerator(), common.Model()
+        loader = torch.utils.data.DataLoader(torch.arange(len(common.INPUTS)), 4, shuffle=True)
+        return accelerator, *accelerator.prepare(model, common.sgd(model), loader)
+
+    seen = collections.Counter()
+    for epochs in (0.5, 2):
+        accelerator, model, optimizer, loader = start()
+        if seen:
+            accelerator.load_state(FOLDER / "half")
+        for rows in accelerator.batches(loader, epochs):
+            seen.update(rows.tolist())
+            accelerator.backward(common.loss(model(common.INPUTS[rows]), common.TARGETS[rows]))
+            optimizer.step()
+        accelerator.save_state(FOLDER / "half")
+        accelerator.wait_for_everyone()
+    assert common.of_the_job(seen) == collections.Counter(2 * list(range(len(common.INPUTS))))
+    common.assert_shared(seen.total() / 4, 2 * BATCHES)
+
+
+def free_memory_lets_the_model_go():
+    accelerator, model, optimizer, training, held_out = make()
+    next(train(accelerator, model, optimizer, training))
+    references = weakref.ref(model), weakref.ref(model.weight)
+    del model, optimizer, training, held_out
+    accelerator.free_memory()
+    assert [reference() for reference in references] == [None, None]
 
 
 def language_model(slow=True):
@@ -102,9 +154,9 @@ def language_model(slow=True):
     return model
 
 
-def arguments(name, **changes):
+def arguments(name, kind=transformers.TrainingArguments, **changes):
     usual = {"per_device_train_batch_size": 4, "learning_rate": 0.03, "use_cpu": True, "disable_tqdm": True}
-    return transformers.TrainingArguments(str(FOLDER / name), **{**usual, "report_to": "none", **changes})
+    return kind(str(FOLDER / name), **{**usual, "report_to": "none", **changes})
 
 
 def the_manual_for_the_trainer():
@@ -140,8 +192,9 @@ def the_trainer_shares_the_work_logs_evaluates_saves_and_resumes():
         assert max(param.abs().max() for param in model.parameters()) < 1.501
         last = transformers.LlamaForCausalLM.from_pretrained(FOLDER / "b/checkpoint-50")
         torch.testing.assert_close(last.state_dict(), model.state_dict(), atol=1e-4, rtol=0)
+    assert trainer.state.num_input_tokens_seen == pytest.approx(50 * 2 * 2 * 4 * 8, rel=0.03)
     losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
-    assert len(losses) == 50 and losses[0] == pytest.approx(2.8, abs=0.2) and losses[-1] < 0.5
+    assert (RANK or len(losses) > 40) and losses[0] == pytest.approx(2.8, abs=0.2) and losses[-1] < 0.5
 
 
 def the_trainer_stops_early_with_its_best_model():
@@ -168,15 +221,23 @@ def accelerate_stops_all_ranks_on_a_trigger():
         common.assert_agreed(model)
 
 
-def a_gathered_loss_is_each_ranks_latest():
+def a_gathered_loss_is_that_of_the_same_turn_on_each_rank():
     accelerator, model, optimizer, training, _ = make()
-    for _ in range(3):
-        for inputs, _ in training:
-            loss = 0 * model(inputs).sum() + 1 + RANK
-            gathered = accelerator.gather(loss.repeat(2)).tolist(), accelerator.reduce({"loss": loss}, "mean")
+    with pytest.warns(RuntimeWarning, match="call average"):
+        for turn, (inputs, _) in enumerate(accelerator.batches(training)):
+            loss = 0 * model(inputs).sum() + turn + RANK
+            assert accelerator.gather(loss.detach()).tolist() == [turn, turn + 1]
             accelerator.backward(loss)
             optimizer.step()
-    assert gathered == ([1, 1, 2, 2], {"loss": 1.5})
+    assert model.computed == BATCHES
+
+
+def another_subclass_of_the_trainer_keeps_its_ways():
+    model, args = language_model(), arguments("i", transformers.Seq2SeqTrainingArguments, max_steps=20)
+    names = common.run_manual("The Hugging Face Trainer", 1)
+    (trainer := names["Mine"](model, args, train_dataset=DATA)).train()
+    common.assert_shared(model.computed, 20)
+    assert trainer.evaluate(DATA[:4], max_length=4)["eval_loss"] < 2 and trainer._gen_kwargs["max_length"] == 4
 
 
 def the_trainer_evaluates_all_rows_in_a_callback_with_a_subclass_and_a_scaler():
@@ -253,7 +314,7 @@ def one_group_accumulates_and_clips_as_ddp_does():
     ours.train()
     (theirs := transformers.Trainer(language_model(slow=False), args, train_dataset=DATA)).train()
     torch.testing.assert_close(ours.model.state_dict(), theirs.model.state_dict())
-    assert ours._asydagp._rank.lockstep.reductions == 4
+    assert ours.optimizer.optimizer._manager.lockstep.reductions == 4
 
 
 def the_end_of_training_ends_an_endless_loop():
@@ -263,18 +324,22 @@ def the_end_of_training_ends_an_endless_loop():
         next(losses)
     accelerator.end_training()
     summary = optimizer.optimizer.finish()
-    assert summary.steps == {0: 30, 1: 30} and summary.disagreement < 1e-5
+    assert summary.steps == {0: 30, 1: 30} and summary.complete
 
 
 CASES = [
     the_manual_for_accelerate,
     accelerate_accumulates_logs_validates_saves_and_resumes,
-    accelerate_saves_and_breaks_within_an_epoch,
+    a_loop_that_counts_its_own_steps_saves_what_it_does_under_ddp,
+    a_plain_loop_says_once_which_line_would_be_quicker,
+    batches_cover_every_row_once_across_a_resume,
+    free_memory_lets_the_model_go,
     the_manual_for_the_trainer,
     the_trainer_shares_the_work_logs_evaluates_saves_and_resumes,
     the_trainer_stops_early_with_its_best_model,
     accelerate_stops_all_ranks_on_a_trigger,
-    a_gathered_loss_is_each_ranks_latest,
+    a_gathered_loss_is_that_of_the_same_turn_on_each_rank,
+    another_subclass_of_the_trainer_keeps_its_ways,
     the_trainer_evaluates_all_rows_in_a_callback_with_a_subclass_and_a_scaler,
     the_trainer_ends_though_every_step_is_skipped,
     the_trainer_keeps_in_step_for_a_collective_in_the_loss,

@@ -1,4 +1,5 @@
 import collections
+import contextlib
 import copy
 import datetime
 import functools
@@ -17,7 +18,7 @@ from tests.integrations import common
 from tests.integrations.common import BATCHES, FOLDER, RANK, SETS
 from torch_asydagp.integrations.lightning import AsyDAGPStrategy
 
-warnings.filterwarnings("error", ".*loaded rank 0's checkpoint|.*DistributedDataParallel")
+warnings.filterwarnings("error", ".*loaded rank 0's checkpoint")
 
 
 class Module(L.LightningModule):
@@ -27,7 +28,8 @@ class Module(L.LightningModule):
 
     def training_step(self, batch, index):
         loss = common.loss(self.model(batch[0]), batch[1])
-        self.log("loss", loss, on_step=True, on_epoch=True, sync_dist=True)
+        self.log("loss", loss, on_step=False, on_epoch=True, sync_dist=True)
+        self.log("loss_step", loss)
         self.lrs.append((getattr(self.optimizers(), "progress", 0), self.optimizers().param_groups[0]["lr"]))
         return loss
 
@@ -74,13 +76,15 @@ def work_is_shared_through_validation_and_checkpoints():
 def no_collective_runs_in_a_step():
     class Count(L.Callback):
         def on_train_batch_end(self, *_):
-            self.log("rank", float(RANK), sync_dist=True)
+            self.log("rank", module.trainer.strategy.average("rank", RANK))
             seen.append(common.collectives())
 
     seen, module = [], Module()
-    fitter = trainer(max_steps=10, accumulate_grad_batches=2, max_time={"hours": 1}, callbacks=[Count()])
+    limits = {"max_steps": 10, "accumulate_grad_batches": 2, "max_time": {"hours": 1}}
+    fitter = trainer({"share_work": True}, callbacks=[Count()], **limits)
     fitter.fit(module, common.loader())
-    assert len(seen) == 20 and len(set(seen)) == 1, seen
+    assert len(seen) == module.model.computed and len(set(seen)) == 1, seen
+    assert common.from_all([len(seen)]).sum() == 40
     assert module.model.computed == 2 * fitter.optimizers[0].stats()["steps"]
 
 
@@ -108,7 +112,7 @@ def early_stopping():
     common.assert_agreed(module)
 
 
-def manual_optimization_trains_with_a_warning():
+def manual_optimization_takes_ddps_steps():
     class Manual(Module):
         def training_step(self, batch, index):
             self.optimizers().zero_grad()
@@ -117,10 +121,8 @@ def manual_optimization_trains_with_a_warning():
 
     module = Manual(slow=False)
     module.automatic_optimization = False
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        trainer(max_epochs=2).fit(module, common.loader())
-    assert any("same number of steps" in str(each.message) for each in caught) == (RANK == 0)
+    trainer(max_epochs=2).fit(module, common.loader())
+    assert module.model.computed == 2 * BATCHES
     common.assert_agreed(module)
     assert common.loss(module.model(common.INPUTS), common.TARGETS) < 0.05
 
@@ -150,11 +152,10 @@ def fabric_validates_saves_and_resumes():
         before = common.collectives()
         for inputs, targets in training:
             with fabric.no_backward_sync(model):
-                fabric.backward(loss := common.loss(model(inputs), targets))
+                fabric.backward(common.loss(model(inputs), targets))
             optimizer.step()
             optimizer.zero_grad()
-            assert fabric.all_gather(loss.detach())[RANK] == loss
-        assert common.collectives() == before
+        assert common.collectives() == before and plain.computed == BATCHES * (1 + scheduler.last_epoch)
         scheduler.step()
         with torch.no_grad():
             assert fabric.all_reduce(sum(1 for _ in held_out) + RANK, reduce_op="sum") == 2 * BATCHES + 1
@@ -167,17 +168,22 @@ def fabric_validates_saves_and_resumes():
     assert state["epoch"] == 6 and torch.equal(other.weight, model.weight)
 
 
-def a_slow_rank_goes_evenly_round_its_shard_with_kept_workers():
-    class Counting(Module):
+def data_of_a_ranks_own_shares_work_only_if_asked():
+    class Seeing(Module):
         def training_step(self, batch, index):
             seen.update(batch[2].tolist())
             return super().training_step(batch, index)
 
     seen, data = collections.Counter(), TensorDataset(common.INPUTS, common.TARGETS, torch.arange(len(common.INPUTS)))
     loader = DataLoader(data, 8, sampler=range(RANK, len(data), 2), num_workers=1, persistent_workers=True)
-    trainer(max_epochs=5, use_distributed_sampler=False).fit(Counting(), loader)
-    counts = [seen[row] for row in loader.sampler]
-    assert max(counts) - min(counts) <= 1, counts
+    with pytest.warns(RuntimeWarning, match="pass share_work=True") if RANK == 0 else contextlib.nullcontext():
+        (fitter := trainer(max_epochs=3, use_distributed_sampler=False)).fit(Seeing(), loader)
+    assert [seen[row] for row in loader.sampler] == [3] * len(loader.sampler)
+    seen.clear()
+    (fitter := trainer({"share_work": True}, max_epochs=5, use_distributed_sampler=False)).fit(Seeing(), loader)
+    counts, epochs = [seen[row] for row in loader.sampler], fitter.optimizers[0].finish().epochs
+    assert max(counts) - min(counts) <= 1 and epochs[RANK] == pytest.approx(sum(counts) / len(counts)), counts
+    assert epochs[0] > 6 > 4 > epochs[1]
 
 
 def a_signal_handler_saves_a_checkpoint():
@@ -234,7 +240,7 @@ def a_collective_in_every_step_is_whole_and_a_logged_loss_is_the_mean():
         warnings.simplefilter("always")
         fitter.fit(module, common.loader())
     assert module.model.computed == BATCHES and fitter.callback_metrics["rank"] == 0.5
-    assert RANK or sum("lightning_job.py" in str(each.message) for each in caught) == 1
+    assert sum("every step makes a collective" in str(each.message) for each in caught) == 1
 
 
 def training_ends_though_every_step_is_skipped():
@@ -285,7 +291,11 @@ def scripts_do_what_they_do_under_ddp():
         module, stop = Script(slow, plateau), [callbacks.EarlyStopping("held_out", 10.0, 1)] * plateau
         quiet = {"enable_progress_bar": False, "enable_model_summary": False, "default_root_dir": FOLDER}
         fitter = L.Trainer(
-            strategy=AsyDAGPStrategy() if ours else "ddp", devices=2, callbacks=stop, **quiet, **arguments
+            strategy=AsyDAGPStrategy(share_work=True) if ours else "ddp",
+            devices=2,
+            callbacks=stop,
+            **quiet,
+            **arguments,
         )
         training = DataLoader(data, 4, sampler=DistributedSampler(data, 2, RANK, shuffle=False))
         fitter.fit(module, training, DataLoader(Subset(data, range(22)), 4))
@@ -313,7 +323,77 @@ def one_group_accumulates_and_clips_as_ddp_does():
         warnings.simplefilter("ignore")
         (ours, optimizer), (theirs, _) = run(AsyDAGPStrategy(sync_within=2)), run("ddp")
     torch.testing.assert_close(ours, theirs)
-    assert optimizer._rank.lockstep.reductions == BATCHES // 4
+    assert optimizer._manager.lockstep.reductions == BATCHES // 4
+
+
+class Counting(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model, self.rows = common.Model(), collections.Counter()
+
+    def training_step(self, rows, index):
+        self.rows.update(rows.tolist())
+        self.log("rows", float(len(rows)), on_step=False, on_epoch=True, reduce_fx="sum", sync_dist=True)
+        self.log("rank", float(RANK), on_step=False, on_epoch=True, sync_dist=True)
+        return common.loss(self.model(common.INPUTS[rows]), common.TARGETS[rows])
+
+    def configure_optimizers(self):
+        return common.sgd(self.model)
+
+
+ROWS = DataLoader(torch.arange(len(common.INPUTS)), 4, shuffle=True)
+
+
+def an_epoch_covers_every_row_once_and_its_mean_is_not_by_speed():
+    import pytorch_lightning
+
+    from torch_asydagp.integrations import pytorch_lightning as ours
+
+    members = {name: vars(Counting)[name] for name in ("training_step", "configure_optimizers")}
+    other = type("Other", (pytorch_lightning.LightningModule,), members)()
+    other.model, other.rows = common.Model(), collections.Counter()
+    usual = {"devices": 2, "max_epochs": 1, "logger": False, "enable_checkpointing": False}
+    for module, fitter in (
+        (Counting(), trainer(max_epochs=1)),
+        (other, pytorch_lightning.Trainer(strategy=ours.AsyDAGPStrategy(), enable_progress_bar=False, **usual)),
+    ):
+        fitter.fit(module, ROWS)
+        common.assert_shared(module.model.computed, BATCHES)
+        assert common.of_the_job(module.rows) == collections.Counter(range(len(ROWS.dataset)))
+        assert fitter.callback_metrics == {"rows": len(ROWS.dataset), "rank": 0.5}
+
+
+def a_hook_of_the_scripts_own_sees_every_step_once():
+    class Hook(L.Callback):
+        def on_train_batch_end(self, trainer, module, outputs, batch, index):
+            seen.append((trainer.global_step, index))
+
+    seen = []
+    with pytest.warns(RuntimeWarning, match="Hook has a hook for each") if RANK == 0 else contextlib.nullcontext():
+        trainer(max_epochs=2, callbacks=[Hook()]).fit(Counting(), ROWS)
+    assert seen == [(1 + step, step % BATCHES) for step in range(2 * BATCHES)]
+
+
+def a_stop_on_one_rank_ends_the_fit_on_all_at_one_step():
+    class Stopping(Counting):
+        def training_step(self, rows, index):
+            self.trainer.should_stop |= RANK == 1 and self.model.computed == 2
+            return super().training_step(rows, index)
+
+    (fitter := trainer(max_epochs=9)).fit(module := Stopping(), ROWS)
+    first, second = common.from_all([fitter.global_step])
+    assert first == second <= BATCHES
+    common.assert_agreed(module)
+
+
+def a_trial_run_before_the_fit_is_undone():
+    module = Counting()
+    module.lr = 0.05
+    finder = callbacks.LearningRateFinder(num_training_steps=5, early_stop_threshold=None, update_attr=False)
+    forget = callbacks.LambdaCallback(on_train_start=lambda *_: module.rows.clear())
+    (fitter := trainer(max_epochs=1, callbacks=[finder, forget])).fit(module, ROWS)
+    assert fitter.global_step == BATCHES == fitter.optimizers[0].progress
+    assert common.of_the_job(module.rows) == collections.Counter(range(len(ROWS.dataset)))
 
 
 def a_sharded_model_is_refused():
@@ -332,16 +412,20 @@ CASES = [
     no_collective_runs_in_a_step,
     resuming_gives_each_rank_its_own_state,
     early_stopping,
-    manual_optimization_trains_with_a_warning,
+    manual_optimization_takes_ddps_steps,
     the_manual_for_fabric,
     fabric_validates_saves_and_resumes,
-    a_slow_rank_goes_evenly_round_its_shard_with_kept_workers,
+    data_of_a_ranks_own_shares_work_only_if_asked,
     a_signal_handler_saves_a_checkpoint,
     a_backbone_is_unfrozen_and_that_run_resumes,
     a_collective_in_every_step_is_whole_and_a_logged_loss_is_the_mean,
     training_ends_though_every_step_is_skipped,
     scripts_do_what_they_do_under_ddp,
     one_group_accumulates_and_clips_as_ddp_does,
+    an_epoch_covers_every_row_once_and_its_mean_is_not_by_speed,
+    a_hook_of_the_scripts_own_sees_every_step_once,
+    a_stop_on_one_rank_ends_the_fit_on_all_at_one_step,
+    a_trial_run_before_the_fit_is_undone,
     a_sharded_model_is_refused,
 ]
 common.run_cases(*CASES)

@@ -13,9 +13,9 @@ JOB = ["-m", "tests.integrations.differential_job"]
 @pytest.mark.parametrize(
     ("framework", "seeds", "shapes"),
     [
-        ("Accelerate", (0, 0), (0, 1, 4, 7, 9, 12, 14)),
+        ("Accelerate", (0, 0), (0, 1, 4, 7, 9, 12, 14, 15)),
         pytest.param("Accelerate", (0, 8), (2, 3, 5, 6, 8, 10, 11, 13), marks=pytest.mark.soak),
-        pytest.param("Fabric", (8, 12), range(15), marks=pytest.mark.soak),
+        pytest.param("Fabric", (8, 12), range(16), marks=pytest.mark.soak),
     ],
 )
 def test_a_script_does_what_it_does_under_ddp(framework, seeds, shapes, tmp_path):

@@ -9,20 +9,21 @@ from tests.support.harness import output_of, torchrun
 pytestmark = pytest.mark.processes
 
 
-@pytest.mark.parametrize(("job", "cases"), [("lightning_job", 16), ("hugging_face_job", 14)])
-def test_framework(job, cases, tmp_path):
+@pytest.mark.parametrize("job", ["lightning_job", "hugging_face_job"])
+def test_framework(job, tmp_path):
     if job == "hugging_face_job" and sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
     launch = [*torchrun(2), "-m", f"tests.integrations.{job}", tmp_path]
     output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true", HF_HUB_OFFLINE=1)
-    assert output.count("rank 0 is done with") == output.count("rank 1 is done with") == cases
+    assert output.count("is done with all cases") == 2
 
 
 @pytest.mark.parametrize(
     "cases",
     [
-        ["lightning", "trainer-resumed"],
-        pytest.param(["accelerate", "fabric"], marks=pytest.mark.soak),
+        ["lightning-evaluating", "trainer-resumed", "accelerate"],
+        pytest.param(["accelerate-evaluating", "accelerate-plain", "fabric", "fabric-plain"], marks=pytest.mark.soak),
+        pytest.param(["lightning", "lightning-stopped", "trainer-evaluating"], marks=pytest.mark.soak),
         pytest.param(["lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak),
         pytest.param(
             [f"{name}-{way}" for name in ("lightning", "trainer") for way in ("added", "orphaned")],

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import sys
 import time
 
 import pytest
@@ -74,21 +73,21 @@ def test_the_loop_ends_with_the_calls_of_some_ranks_matched(call):
 
 
 @pytest.mark.processes
-def test_one_warning_names_the_line_that_waits_and_its_cost():
+@pytest.mark.parametrize("cause", ["barrier", "wrapper"])
+def test_one_warning_says_what_would_be_quicker(cause):
     def train(rank):
-        x, opt = make()
-        for goal in (15, 30):
-            for _ in opt.steps(mean=goal):
-                step(x, opt, rank, pause=0.1)
-                dist.barrier()
-                line = f"{sys._getframe().f_code.co_filename}:{sys._getframe().f_lineno - 1}"
+        opt = AsyDAGP(optim.SGD((model := nn.Linear(1, 1)).parameters(), 0.1))
+        model = nn.parallel.DistributedDataParallel(model) if cause == "wrapper" else model
+        for _ in range(50):
+            model(torch.ones(1)).backward()
+            opt.step()
+            dist.barrier() if cause == "barrier" else None
         opt.finish()
-        return line
 
-    with Job(3, train) as job:
-        line = job.results()[0]
+    with Job(2, train) as job:
+        job.results()
     (text,) = job.warnings[0]
-    assert text.startswith(f"{line} makes the ranks wait") and "rank 0 stood still for" in text
+    assert "call average(name, value)" in text and "DistributedDataParallel" in text
 
 
 @pytest.mark.processes

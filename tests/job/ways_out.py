@@ -31,7 +31,7 @@ if way == "forget":
         time.sleep(0.005)
     print("ends at", *x.tolist())
 elif way == "drop":
-    with opt._rank.transport._mesh.lock:  # The collector may come while any lock is held that closing needs.
+    with opt._manager.transport._mesh.lock:  # The collector may come while any lock is held that closing needs.
         opt.cycle = opt
         del opt
         time.sleep(0.5)

@@ -137,7 +137,7 @@ def test_only_coded_fresh_bytes_cross_and_never_under_the_meshs_lock(on_device):
             device.GPU
         )
         opt, under_lock = AsyDAGP([model[0]], 0.1, model=model), []
-        mesh, model[0].grad = opt._rank.transport._mesh, torch.full_like(model[0], -1.0 - rank)
+        mesh, model[0].grad = opt._manager.transport._mesh, torch.full_like(model[0], -1.0 - rank)
         device.COUNTS.clear()
         device.WATCHERS.append(watch)
         for _ in range(steps * (1 if rank else 3)):  # Rank 0 takes most of its steps without news.
@@ -180,7 +180,7 @@ def test_a_default_device_changes_nothing(on_device):
                 for _ in opt.steps(tol=1e-4):
                     x.grad = x.detach() - 4 * rank
                     opt.step()
-        return opt._member.stepper.wrapped._traits, x.tolist()
+        return opt._manager.stepper.wrapped._traits, x.tolist()
 
     for traits, values in on_device(train):
         assert traits == [(0.0, True)] and values == pytest.approx([1.0] * 4, abs=1e-3)

@@ -1,4 +1,4 @@
-"""Jobs started by the scripts in launch/: across hosts with cut links, and with a restart."""
+"""Jobs that asydagp-run starts: across hosts with cut links, and with a restart."""
 
 import contextlib
 import subprocess
@@ -10,11 +10,11 @@ from benchmarks.harness.hosts import Hosts
 from tests.launch.watching import JOB, results, starts, wait_for
 from tests.support import quadratic
 from tests.support.flagship import MINIMUM, judge, reported
-from tests.support.harness import ROOT, command
+from tests.support.harness import command
 
 pytestmark = pytest.mark.processes
 
-LOGISTIC = ROOT / "examples/mnist/logistic.py"
+LOGISTIC = ["-m", "examples.mnist.logistic"]
 
 
 @pytest.fixture
@@ -29,12 +29,12 @@ def hosts(request):
 
 def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path):
     logs = [tmp_path / f"host{index}.log" for index in range(3)]
-    launch = [ROOT / "launch/multi_host.sh", *JOB, tmp_path, 0, "--partitioned"]
-    options = {"NNODES": 3, "MASTER_ADDR": hosts.address(0)}
+    launch = ["asydagp-run", "--nnodes=3", f"--master-addr={hosts.address(0)}", "--max-restarts=0", "--fail-together"]
+    job = [*JOB, tmp_path, 0, "--partitioned"]
     (tmp_path / "hold").touch()
     with contextlib.ExitStack() as stack:
         launchers = [
-            stack.enter_context(command([*hosts.on(index), *launch], log, NODE_RANK=index, **options))
+            stack.enter_context(command([*hosts.on(index), *launch, f"--node-rank={index}", *job], log))
             for index, log in enumerate(logs)
         ]
         wait_for(lambda: starts(tmp_path) == 3, logs)
@@ -59,7 +59,7 @@ def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_pat
             hosts.allow_only(index, "29500", "50000-50199")
             narrow = "echo 50000 50199 > /proc/sys/net/ipv4/ip_local_port_range"
             subprocess.run([*hosts.on(index), "sh", "-c", narrow], check=True)
-            job = [f"--node-rank={index}", LOGISTIC, "--logdir", tmp_path, "--sync-within=host", "--samples=120"]
+            job = [f"--node-rank={index}", *LOGISTIC, "--logdir", tmp_path, "--sync-within=host", "--samples=120"]
             launchers.append(stack.enter_context(command([*hosts.on(index), *launch, *job], log)))
         knock = [*hosts.on(0), "bash", "-c", f"echo > /dev/tcp/{hosts.address(1)}/40000"]
         assert b"Permission denied" in subprocess.run(knock, capture_output=True, timeout=20).stderr
@@ -71,7 +71,7 @@ def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_pat
 def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_path):
     log = tmp_path / "log"
     flags = ["--logdir", tmp_path, "--resume", "--save-every", 0.1]
-    with command([ROOT / "launch/resilient.sh", LOGISTIC, *flags], log, NPROC=2) as launcher:
+    with command(["asydagp-run", "--nproc-per-node=2", *LOGISTIC, *flags], log) as launcher:
         wait_for(lambda: len(list(tmp_path.glob("checkpoint-rank*.pt"))) == 2, [log])
         everything = launcher.children(recursive=True)
         next(child for child in everything if child.environ()["RANK"] == "0").kill()
@@ -87,17 +87,10 @@ def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_p
 def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
     logs, job = [tmp_path / f"{index}.log" for index in range(2)], [*JOB, tmp_path, 0]
     with contextlib.ExitStack() as stack:
-        stack.enter_context(command([*hosts.on(1), "python", ROOT / "launch/store.py"], tmp_path / "store"))
+        stack.enter_context(command([*hosts.on(1), "asydagp-run", "--store=only"], tmp_path / "store"))
+        launch = ["asydagp-run", "--store=external", "--nnodes=2", f"--master-addr={hosts.address(1)}"]
         launchers = [
-            stack.enter_context(
-                command(
-                    [*hosts.on(rank), ROOT / "launch/per_rank.sh", *job],
-                    log,
-                    RANK=rank,
-                    WORLD_SIZE=2,
-                    MASTER_ADDR=hosts.address(1),
-                )
-            )
+            stack.enter_context(command([*hosts.on(rank), *launch, f"--node-rank={rank}", *job], log))
             for rank, log in enumerate(logs)
         ]
         assert [launcher.wait(120) for launcher in launchers] == [0, 0], logs[0].read_text()

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from tests.launch.watching import JOB, results, starts, wait_for
 from tests.support import quadratic
 from tests.support.harness import command, free_port, output_of, torchrun
-from torch_asydagp.job import launched
+from torch_asydagp.launcher import bootstrap
 from torch_asydagp.launcher.command import main
 
 
@@ -106,10 +106,23 @@ def test_bad_flags(flags, message, capsys):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("restarts_alone", [True, False])
-def test_a_rank_that_may_come_alone_does_not_connect_its_device_at_once(monkeypatch, restarts_alone):
+def test_a_rank_that_may_come_alone_does_not_connect_its_device_at_once(monkeypatch):
     monkeypatch.setattr(dist.distributed_c10d, "_new_process_group_helper", lambda *_, device_id=None, **__: device_id)
-    for name in ("TORCH_GLOO_LAZY_INIT", "TORCHELASTIC_RUN_ID", *["ASYDAGP_RESTARTS_ALONE"] * restarts_alone):
-        monkeypatch.setenv(name, "1")
-    launched.prepare_for_restarts()
-    assert dist.distributed_c10d._new_process_group_helper(2, device_id=0) == (None if restarts_alone else 0)
+    for name in ("RANK", "LOCAL_RANK"):
+        monkeypatch.setenv(name, "0")
+    bootstrap.make_groups_restartable()
+    assert dist.distributed_c10d._new_process_group_helper(2, device_id=0) is None
+
+
+@pytest.mark.processes
+def test_a_script_starts_as_under_python_and_importing_the_package_leaves_torch_as_it_is(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "print('names', sorted(name for name in globals() if not name.startswith('__')))\n"
+        "import sys, torch.distributed as dist\n"
+        "before = {**vars(dist), **vars(dist.distributed_c10d)}\n"
+        "import torch_asydagp.integrations\n"
+        "assert all(value is before.get(name, value) for name, value in vars(dist.distributed_c10d).items())\n"
+        "print('start', __name__, __file__, sys.argv, sys.path[0])"
+    )
+    output = output_of(["asydagp-run", "--max-restarts=0", script, "-m", "x"], tmp_path / "log")
+    assert "names []" in output and f"start __main__ {script} {[str(script), '-m', 'x']} {tmp_path}" in output

@@ -9,7 +9,6 @@ import pytest
 
 from benchmarks.harness import results
 from tests.manual.pages import PAGES, blocks, prose
-from tests.support import interface
 from tests.support.harness import ROOT
 from torch_asydagp import AsyDAGP, Summary, Topology, constraints
 from torch_asydagp.launcher import command
@@ -48,7 +47,7 @@ def test_every_argument_and_set_is_described():
     for name in (*inspect.signature(AsyDAGP).parameters, *(field.name for field in dataclasses.fields(Summary))):
         assert f"`{name}`" in api, name
     assert not [name for name in constraints.__all__ if f"`{name}" not in prose("docs/constraints.md")]
-    assert not [name for name in interface.members(Topology) if name not in prose("docs/topologies.md")]
+    assert not [name for name in dir(Topology) if name[0] != "_" and name not in prose("docs/topologies.md")]
 
 
 def test_commands_exist_and_take_their_flags(tmp_path, monkeypatch):

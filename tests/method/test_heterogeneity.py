@@ -21,5 +21,5 @@ def test_only_a_lasting_gradient_of_a_ranks_own_counts(shared, own, noise, expec
     common, apart = draw(), [draw() for _ in range(8)]
     network = Ranks(8, torch.zeros(VALUES), functools.partial(torch.optim.Adam, lr=0.01), **timing)
     network.run(lambda rank, x: shared * common + own * apart[rank] + noise * draw(), 25)
-    found = [opt._member.stepper.matching.unlikeness for opt in network.opts.values()]
+    found = [opt._manager.stepper.matching.unlikeness for opt in network.opts.values()]
     assert found == pytest.approx([expected] * 8, abs=0.1)

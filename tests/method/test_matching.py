@@ -24,8 +24,8 @@ TIMINGS = {
 @pytest.fixture(params=[False, True], ids=["with filters", "without"])
 def either_tracker(request, monkeypatch):
     """A large model does without g and h. Its compression is left out here."""
-    monkeypatch.setattr("torch_asydagp.job.defaults.is_large", lambda _: request.param)
-    monkeypatch.setattr("torch_asydagp.job.defaults.bits_for", lambda *_: None)
+    monkeypatch.setattr("torch_asydagp.job.config._LARGE_MODEL", 0 if request.param else 1 << 60)
+    monkeypatch.setattr("torch_asydagp.job.config.bits_for", lambda *_: None)
 
 
 def slope_in_noise():

@@ -115,6 +115,7 @@ def test_ranks_resume_from_different_steps_on_another_graph_and_from_another_ran
         (lambda saved: saved["asydagp"].update(wraps="SGD"), "wraps SGD"),
         (lambda saved: saved["asydagp"].update(shapes=[[2, 3]]), r"\(2, 3\) in the checkpoint"),
         (lambda saved: saved["asydagp"].update(steps=-1), "step count"),
+        (lambda saved: saved["asydagp"]["work"].update(rows="{}"), "place in the data"),
         (lambda saved: saved["asydagp"]["vectors"].pop("h"), "damaged"),
         (lambda saved: saved["asydagp"]["vectors"]["p"].fill_(math.nan), "vector p"),
         (lambda saved: saved["param_groups"][0].update(params=[0, 1]), "groups have sizes"),
@@ -138,7 +139,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
 @pytest.mark.processes
 @pytest.mark.parametrize(
     ("name", "dtype", "kind"),
-    [("1-plain", torch.float64, None), *((f"{version}-adam", torch.bfloat16, optim.Adam) for version in (1, 2, 3))],
+    [("1-plain", torch.float64, None), *((f"{version}-adam", torch.bfloat16, optim.Adam) for version in (1, 2, 3, 4))],
 )
 def test_stored_files_load_whole(name, dtype, kind):
     """The files are those of rank 0 of 2, five steps into `advance`. They must never be made again."""
@@ -149,7 +150,11 @@ def test_stored_files_load_whole(name, dtype, kind):
             if rank == 0:
                 stored = torch.load(ROOT / f"tests/model/checkpoints/format-{name}.pt", weights_only=True)
                 opt.load_state_dict(stored)
-                assert_same({key: opt.state_dict()["asydagp"][key] for key in stored["asydagp"]}, stored["asydagp"])
+                loaded = opt.state_dict()["asydagp"]
+                assert bool(loaded["work"]["rows"] if name[0] == "4" else loaded["work"].pop("rows")) == (
+                    name[0] == "4"
+                )
+                assert_same({key: loaded[key] for key in stored["asydagp"]}, stored["asydagp"])
                 assert opt.progress == (5 // 2 if name[0] == "1" else 5), "format 1 lacks rank 1's steps"
                 assert_same(opt.state_dict()["state"], stored["state"])
                 return opt.stats()["steps"], opt.param_groups[0]["lr"]

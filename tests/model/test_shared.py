@@ -3,9 +3,8 @@
 import pytest
 import torch
 from torch import nn, optim
-from torch.nn.parallel import DistributedDataParallel
 
-from tests.support.harness import Job, run
+from tests.support.harness import run
 from torch_asydagp import AsyDAGP, Faults
 
 
@@ -93,25 +92,3 @@ def test_errors_use_the_models_names():
 def test_bad_models(attempt, message):
     with pytest.raises((ValueError, TypeError), match=message):
         attempt(nn.LazyLinear(1))
-
-
-@pytest.mark.processes
-def test_a_live_ddp_wrapper_over_the_same_ranks_gets_one_warning():
-    def train(rank):
-        alone, _ = torch.distributed.new_subgroups(1)
-        kinds = {name: type(name, (nn.Linear,), {}) for name in ("Before", "After", "Dropped", "Alone", "Other")}
-        models = {name: kind(1, 1) for name, kind in kinds.items()}
-        kept = [DistributedDataParallel(models[name]) for name in ("Before", "Other", "Dropped")][:2]
-        kept.append(DistributedDataParallel(models["Alone"], process_group=alone))
-        for name in ("Before", "After", "Dropped", "Alone"):
-            with AsyDAGP(models[name].parameters(), 0.1) as opt:
-                if name == "After":
-                    kept.append(DistributedDataParallel(models[name]))
-                opt.step()
-                opt.step()
-
-    with Job(2, train) as job:
-        job.results()
-    for messages in job.warnings.values():
-        ours = [message for message in messages if "Remove that wrapper" in message]
-        assert [message.split()[3] for message in ours] == ["Before", "After"]

@@ -6,12 +6,14 @@ Ranks fork from a server that has imported torch once, which saves seconds for e
 
 import atexit
 import contextlib
+import faulthandler
 import multiprocessing
 import os
 import signal
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import traceback
 import warnings
@@ -43,7 +45,8 @@ def require_mark():
     assert not os.environ.get("TEST_STARTS_NO_PROCESS"), "mark this test with pytest.mark.processes"
 
 
-def _rank_main(function, rank, size, port, lazy, pipe, args):
+def _rank_main(function, rank, size, port, lazy, pipe, stacks, args):
+    faulthandler.register(signal.SIGQUIT, os.open(stacks, os.O_WRONLY | os.O_APPEND))
     os.setsid()  # Linux shares the CPU by session, and each rank that another test launches has one of its own.
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
@@ -70,6 +73,7 @@ class Job:
         self.deadline = time.monotonic() + deadline
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.processes, self.pipes, self.warnings = {}, {}, {}
+        self._stacks = tempfile.NamedTemporaryFile("a+")  # noqa: SIM115
 
     def __enter__(self):
         for rank in self._first:
@@ -79,11 +83,12 @@ class Job:
     def __exit__(self, *error):
         for rank in self.processes:
             self.kill(rank)
+        self._stacks.close()
 
     def start(self, rank):
         require_mark()
         self.pipes[rank], theirs = CONTEXT.Pipe()
-        args = (self.function, rank, self.size, self.store.port, self.restartable, theirs, self.args)
+        args = (self.function, rank, self.size, self.store.port, self.restartable, theirs, self._stacks.name, self.args)
         self.processes[rank] = CONTEXT.Process(target=_rank_main, args=args)
         self.processes[rank].start()
         theirs.close()
@@ -103,19 +108,29 @@ class Job:
 
     def wait_for(self, condition, what):
         while not condition():
-            assert time.monotonic() < self.deadline, f"timed out waiting for {what}"
+            assert time.monotonic() < self.deadline, f"timed out waiting for {what}{self._where()}"
             time.sleep(0.02)
 
     def results(self, ranks=None, allow_failures=False, stay=False):
         results = []
         for rank in range(self.size) if ranks is None else ranks:
-            assert self.pipes[rank].poll(max(0, self.deadline - time.monotonic())), f"rank {rank} hangs; {results}"
+            has_ended = self.pipes[rank].poll(max(0, self.deadline - time.monotonic()))
+            assert has_ended, f"rank {rank} hangs; {results}{self._where()}"
             result, self.warnings[rank] = cloudpickle.loads(self.pipes[rank].recv_bytes())
             assert allow_failures or not isinstance(result, Failure), f"rank {rank}: {result}"
             results.append(result)
         if not stay:
             self.dismiss(ranks)
         return results
+
+    def _where(self):
+        """Return every live rank's stacks."""
+        for rank, process in self.processes.items():
+            if process.is_alive():
+                print(f"\nRank {rank}:", file=self._stacks, flush=True)
+                self.signal(rank, signal.SIGQUIT)
+                time.sleep(0.3)
+        return Path(self._stacks.name).read_text()
 
     def dismiss(self, ranks=None):
         ranks = range(self.size) if ranks is None else ranks

@@ -13,8 +13,8 @@ from torch_asydagp.transport.links.feeds import Sender
 from torch_asydagp.transport.links.link import Bounds, Link
 from torch_asydagp.transport.links.streams import Inbox
 from torch_asydagp.transport.links.wire import Wire
-from torch_asydagp.transport.membership.gossip import Gossip
 from torch_asydagp.transport.membership.grouping import Grouping
+from torch_asydagp.transport.membership.heartbeat import Heartbeat
 from torch_asydagp.transport.membership.roster import Roster
 
 
@@ -58,7 +58,7 @@ class Pair:
         self.rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), range(size)) for rank in range(2)]
         format_ = Format(length, dtype, **options)
         bounds = Bounds(format_.largest_fragment, 1 << 22, 1 << 12)
-        self.links = [Link(self.wires[rank], Gossip(self.rosters[rank], 1 - rank), bounds) for rank in range(2)]
+        self.links = [Link(self.wires[rank], Heartbeat(self.rosters[rank], 1 - rank), bounds) for rank in range(2)]
         lane = Lane(torch.device("cpu"))
         self.sender, self.inbox = Sender(format_, lane, None), Inbox(format_, lane)
         self.sender.align(nx.DiGraph([(0, 1)]), 0, size)

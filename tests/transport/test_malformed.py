@@ -15,8 +15,8 @@ from tests.support.harness import Job
 from tests.transport.pair import Pair
 from torch_asydagp import Topology
 from torch_asydagp.support.checks import has_shape
-from torch_asydagp.transport import Grouping, Meeting, Message, View, agree_in_one_process
-from torch_asydagp.transport.letters import SLOTS, Letters
+from torch_asydagp.transport import Grouping, Message, Rendezvous, View, agree_in_one_process
+from torch_asydagp.transport.gossip import Gossip, Topic
 from torch_asydagp.transport.links import dialer
 from torch_asydagp.transport.links.board import Board
 from torch_asydagp.transport.links.packets import Packet
@@ -62,7 +62,7 @@ def test_fuzzed_frames_rosters_updates_and_parcels(monkeypatch, bits):
         pair = Pair(monkeypatch, 20, bits=bits, size=3)
         pair.step()
         pair.wires[0].tamper = lambda _, contents: garble(generator, contents) if generator.random() < 0.4 else contents
-        pair.rosters[0].announce("steps", 7)
+        pair.rosters[0].announce("trained", 7)
         pair.links[0].offer(
             Parcel.pack({"kind": "model", "piece": 0, "id": 0, "running": True, "tally": [[1]]}, [pair.parts])
         )
@@ -89,29 +89,27 @@ def test_fuzzed_labels_are_refused_or_whole():
     assert refused > 400
 
 
-def test_fuzzed_letters_are_refused_or_readable(monkeypatch):
-    generator, outcomes = random.Random(0), collections.Counter()
-    label = {"kind": "letter", "rank": 0, "slot": 1, "age": [1, 3], "size": 5, "facts": {"number": 1}}
+def test_fuzzed_gossip_is_refused_or_of_its_topics_shape(monkeypatch):
+    generator, outcomes, topic = random.Random(0), collections.Counter(), Topic("fuzzed", {"counts": [int]})
+    entry = {"rank": 0, "topic": topic.name, "start": 1, "version": 3, "urgent": True, "value": {"counts": [1]}}
     for _ in range(300):
-        pair, contents = Pair(monkeypatch, 4), torch.arange(5, dtype=torch.uint8)
-        roster, link = pair.rosters[1], pair.links[1]
-        pair.links[0].queue(Parcel.pack(distort(generator, label), [contents]))
+        pair = Pair(monkeypatch, 4)
+        pair.links[0].offer(Parcel.pack({"kind": "gossip", "entries": [distort(generator, entry)]}))
         pair.run(0.005)
-        letters = Letters(roster)
-        letters.spread(View.of(Topology.ring(2).to_networkx(), roster.membership(), roster.grouping, 1), {0: link})
-        found = [letter for slot in range(SLOTS) for letter in letters.read(slot).values()]
-        assert all(torch.equal(each.contents, contents) and isinstance(each.facts, dict) for each in found)
-        outcomes[bool(link.complaint), len(found)] += 1
+        (gossip := Gossip(pair.rosters[1])).spread({0: pair.links[1]})
+        found = gossip.read(topic.name).values()
+        assert all(type(count) is int for value in found for count in value["counts"])
+        outcomes[bool(pair.links[1].complaint), len(found)] += 1
     assert outcomes[True, 0] > 200 and outcomes[False, 1] > 10 and not outcomes[True, 1]
 
 
 def test_fuzzed_messages_of_finish_are_refused_or_usable():
-    from torch_asydagp.job.ending import Ending
+    from torch_asydagp.job.consensus.averaging import Averaging
 
     _, opt = quadratic.make(0)
     report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
-    report |= {"intent": 3, "lr": 0.1, "counted_steps": 1, "counted_batches": 1}
-    ending = Ending(opt._member.stepper, ([], []), lambda: report, Grouping.consecutive(1), weight=1)
+    report |= {"intent": 3, "epochs": 0.1, "counted_steps": 1, "counted_batches": 1}
+    ending = Averaging(opt._manager.stepper, ([], []), lambda: report, Grouping.consecutive(1), weight=1)
     generator, refused = random.Random(0), 0
     with torch.no_grad():
         verdict = agree_in_one_process({0: ending})
@@ -130,7 +128,7 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
 def test_fuzzed_cards_are_passed_over_or_whole():
     generator, store, counted = random.Random(0), dist.HashStore(), 0
     group = Mock(group_name="fuzzed", rank=lambda: 0, size=lambda: 2, get_group_store=lambda: store)
-    meeting, other = Meeting(group, restarts_together=False), Board(1, 1)
+    meeting, other = Rendezvous(group, restarts_together=False), Board(1, 1)
     other.number = meeting.board.number
     meeting.board.fields.update(digest="d", proposal=[1.0])
     calls = {"0": {"token": "t", "entries": {"a": "00"}}}
@@ -175,7 +173,7 @@ ATTACKS = {
 def test_a_rank_drops_a_link_that_brings_nonsense_and_makes_another():
     def train(rank):
         x, opt = quadratic.make(rank)
-        mesh = opt._rank.transport._mesh
+        mesh = opt._manager.transport._mesh
         for attack in ATTACKS.values():
             dist.barrier()
             link = mesh.links[1 - rank]

@@ -12,8 +12,8 @@ from tests.support import quadratic
 from tests.support.harness import Job, shared_array
 from torch_asydagp import AsyDAGP, RankLostError, Topology
 from torch_asydagp.model.lockstep import Point
-from torch_asydagp.transport.handover import Taker
 from torch_asydagp.transport.joining import Joining
+from torch_asydagp.transport.state_transfer import Taker
 
 pytestmark = pytest.mark.processes
 
@@ -45,7 +45,7 @@ def keep_training(rank, board, options):
             time.sleep(0.01)
         quadratic.step(rank, x, opt)
         board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
-        if opt._rank.lockstep.any(Point.TURN, bool(board.stop[0])):  # A group's ranks must leave together.
+        if opt._manager.lockstep.any(Point.TURN, bool(board.stop[0])):  # A group's ranks must leave together.
             break
     summary = quadratic.solve(rank, x, opt, tol=1e-8)
     return quadratic.values(x), summary, start
@@ -200,7 +200,7 @@ def test_a_restarted_rank_is_not_held_up_by_an_out_of_date_one_that_waits_for_it
             board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
         held, board.paused[rank] = x.tolist(), 1
         while not board.paused[2]:
-            is_behind[0] |= opt._rank.transport.is_behind
+            is_behind[0] |= opt._manager.transport.is_behind
             time.sleep(0.01)
         return held, opt.finish().complete
 

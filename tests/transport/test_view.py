@@ -7,8 +7,8 @@ import pytest
 
 from torch_asydagp import Topology
 from torch_asydagp.transport import Patience
-from torch_asydagp.transport.membership.gossip import Gossip
 from torch_asydagp.transport.membership.grouping import Grouping
+from torch_asydagp.transport.membership.heartbeat import Heartbeat
 from torch_asydagp.transport.membership.roster import Phase, Roster
 from torch_asydagp.transport.membership.view import repaired
 
@@ -34,7 +34,7 @@ def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_sprea
     for size in (32, 1024):
         rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), range(size)) for rank in range(2)]
         rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size).tolist())
-        sender, receiver = (Gossip(rosters[rank], 1 - rank) for rank in range(2))
+        sender, receiver = (Heartbeat(rosters[rank], 1 - rank) for rank in range(2))
         frames = [sender.write() for _ in range(size // 32 + 1)]
         for frame in frames:
             receiver.read(memoryview(frame))

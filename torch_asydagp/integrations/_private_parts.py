@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Iterator
 from importlib import metadata
 
-_TESTED = {"lightning": "2.6", "accelerate": "1.16", "transformers": "5.27"}
+_TESTED = {"lightning": "2.6", "pytorch_lightning": "2.6", "accelerate": "1.16", "transformers": "5.27"}
 
 
 @contextlib.contextmanager

@@ -2,43 +2,62 @@
 
 import contextlib
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 from accelerate import Accelerator
+from accelerate.data_loader import DataLoaderShard
 from accelerate.optimizer import AcceleratedOptimizer
+from accelerate.scheduler import AcceleratedScheduler
 from accelerate.utils import OPTIMIZER_NAME
 from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from ..job.live_collectives import is_leader
-from ._accelerator import Unsynchronised
-from ._common import load_own_file, own_path, split_options, trains, wrap
-from ._loaders import SharedLoader
-from ._own_loop import OwnLoop
+from ..job.schedulers import drives
+from ..job.shutdown.lifetime import release_dropped
+from . import _accelerate_data as data
+from ._base import trains
+from ._files import load_own_file, own_path
+from ._own_loop import OwnLoop, announce
 from ._private_parts import require
 
 __all__ = ["AsyDAGPAccelerator"]
 
-require(Accelerator, "_optimizers", "_models", "_schedulers", "flag_tensor")
+require(Accelerator, "_optimizers", "_models", "_schedulers")
+require(DataLoaderShard, "begin", "end", "_non_blocking")
 
 
-class AsyDAGPAccelerator(Unsynchronised):
+class AsyDAGPAccelerator(Accelerator):
     """An `Accelerator` that takes AsyDAGP's options beside its own. `constraint` may be a list or dict by rank.
 
-    A loop over a prepared loader that trains lasts for one epoch of the whole job, and quick ranks take more of
-    its batches. All ranks hold the same model when it ends. Within it, a `gather` or `reduce` of the loss waits for
-    nobody. Other collectives, and evaluation, wait as under DDP.
+    A loop over a prepared loader takes the batches that it would under DDP, and all ranks hold the same model when it
+    ends. `batches()` shares the work, and `average()` logs without waiting.
     """
 
-    _ranks: OwnLoop
-    flag_tensor: torch.Tensor | None
-
     def __init__(self, *args: Any, **arguments: Any) -> None:
-        self._options, arguments = split_options(arguments)
-        self._ranks, self._is_preparing = OwnLoop(), False
+        self._ranks, self._is_preparing = OwnLoop(arguments, "accelerator.batches"), False
         super().__init__(*args, **arguments)
-        self.check_settings()
+        data.check_settings(self)
+        self._ranks.connect(data.renumber)
+
+    def batches(self, loader: Any, epochs: float = 1) -> Iterator[Any]:
+        """Yield batches until the ranks together have made `epochs` passes, counted from the start of training.
+
+        Quick ranks take the rows that slow or lost ranks have not reached. A prepared scheduler that the loop steps
+        follows the job's progress. All ranks hold the same model when the loop ends.
+        """
+        self._wrap_optimizers(without_model_too=True)
+        size = self._ranks.world.size if self._ranks.world else self.num_processes
+        is_prepared = isinstance(loader, DataLoaderShard)
+        return self._ranks.batches(
+            loader, epochs, data.rows_of(loader, size), data.Hidden(loader) if is_prepared else None
+        )
+
+    def average(self, name: str, value: float | torch.Tensor) -> float:
+        """Return the mean of the live ranks' latest values of that name. The others' are a moment old."""
+        return self._ranks.average(name, value)
 
     def prepare(self, *args: Any, device_placement: Any = None) -> Any:
         # An optimizer may come before its model, which has to be in place when the optimizer is wrapped.
@@ -50,9 +69,8 @@ class AsyDAGPAccelerator(Unsynchronised):
         self._wrap_optimizers()
         return result
 
-    def prepare_model(self, *args: Any, **kwargs: Any) -> Any:
-        model = super().prepare_model(*args, **kwargs)
-        self._ranks.models = self._models
+    def prepare_model(self, model: Any, device_placement: bool | None = None, evaluation_mode: bool = False) -> Any:
+        model = super().prepare_model(model, device_placement, evaluation_mode=True)  # Which makes no DDP wrapper.
         self._wrap_optimizers()
         return model
 
@@ -62,66 +80,46 @@ class AsyDAGPAccelerator(Unsynchronised):
         return prepared
 
     def prepare_data_loader(self, data_loader: Any, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(data_loader, SharedLoader):
-            return data_loader
-        return self._ranks.share(super().prepare_data_loader(data_loader, *args, **kwargs))
+        with data.numbered_as_launched(self._ranks.world):
+            return self._watch(super().prepare_data_loader(data_loader, *args, **kwargs))
 
     def prepare_scheduler(self, scheduler: Any) -> Any:
-        prepared = super().prepare_scheduler(scheduler)
-        self._ranks.schedulers.given = [each.scheduler for each in self._schedulers]
+        announce(prepared := super().prepare_scheduler(scheduler), "step", self._follow)
         return prepared
 
     def skip_first_batches(self, dataloader: Any, num_batches: int = 0) -> Any:
-        if isinstance(dataloader, SharedLoader):
-            return dataloader.skipping(num_batches)
-        return super().skip_first_batches(dataloader, num_batches)
+        return self._watch(super().skip_first_batches(dataloader, num_batches))
+
+    def no_sync(self, model: torch.nn.Module) -> contextlib.AbstractContextManager[None]:
+        return self._ranks.deferring()
 
     def backward(self, loss: torch.Tensor, **kwargs: Any) -> None:
         self._wrap_optimizers(without_model_too=True)
-        super().backward(self._ranks.begin_backward(loss), **kwargs)
+        self._ranks.count_backward()
+        super().backward(loss, **kwargs)
 
-    def set_trigger(self) -> None:
-        if members := self._ranks.members:
-            members[0].triggers.set()
-        else:
-            super().set_trigger()
+    def gather(self, tensor: Any) -> Any:
+        return self._ranks.retrying(super().gather, tensor)
 
-    def check_trigger(self) -> bool:
-        if not (members := self._ranks.members):
-            return super().check_trigger()
-        triggers = members[0].triggers
-        if (is_set := self._ranks.check_trigger()) is None:
-            self.flag_tensor = torch.tensor(int(triggers.is_set() or bool(self.flag_tensor)), device=self.device)
-            is_set = super().check_trigger()
-        if is_set:
-            triggers.clear()
-        return is_set
+    def reduce(self, tensor: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ranks.retrying(super().reduce, tensor, *args, **kwargs)
+
+    def pad_across_processes(self, tensor: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._ranks.retrying(super().pad_across_processes, tensor, *args, **kwargs)
 
     def wait_for_everyone(self) -> None:
-        if not self._ranks.is_saving_alone:
-            super().wait_for_everyone()
+        self._ranks.agree()
+        super().wait_for_everyone()
 
     def save_state(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> Any:
-        """Within a pass this waits for nobody, since a script may call it on rank 0 alone."""
-        numbers_itself, is_alone = self.project_configuration.automatic_checkpoint_naming, self._ranks.is_running
         if self._ranks.is_outside:
             return output_dir
-        if numbers_itself and is_alone and not self.is_main_process:
-            return None  # Rank 0 is at another step, and would find its next folder taken.
-        if numbers_itself and is_leader():  # Another rank may have done this one's work so far.
-            saved = (path.name.rpartition("_")[2] for path in Path(self.project_dir).glob("checkpoints/checkpoint_*"))
-            numbers = (int(text) + 1 for text in saved if text.isdigit())
-            self.project_configuration.iteration = max([self.project_configuration.iteration, *numbers])
-        if numbers_itself and not is_alone:
+        if self.project_configuration.automatic_checkpoint_naming and self._ranks.world is not None:
             number = torch.tensor([self.project_configuration.iteration], device=self.device)
-            self.project_configuration.iteration = int(self.gather(number).max())
-        self._ranks.is_saving_alone = is_alone
-        try:
-            folder = super().save_state(output_dir, *args, **kwargs)
-        finally:
-            self._ranks.is_saving_alone = False
-        for index, optimizer in enumerate(self._optimizers if self.process_index else ()):
-            torch.save(optimizer.state_dict(), own_path(_optimizer_file(folder, index), self.process_index))
+            self.project_configuration.iteration = int(self.gather(number).max())  # A restarted rank has lost count.
+        folder = super().save_state(output_dir, *args, **kwargs)
+        for index, optimizer in enumerate(self._optimizers if (rank := self._ranks.rank) else ()):
+            torch.save(optimizer.state_dict(), own_path(_optimizer_file(folder, index), rank))
         return folder
 
     def load_state(self, *args: Any, **kwargs: Any) -> None:
@@ -134,20 +132,44 @@ class AsyDAGPAccelerator(Unsynchronised):
                 stack.enter_context(load_own_file(prepared.optimizer, path))
             super().load_state(*args, **kwargs)
 
+    def free_memory(self, *objects: Any) -> Any:
+        self._ranks.agree_if_all_come()
+        self._ranks.optimizers = []
+        objects = super().free_memory(*objects)
+        release_dropped()
+        return objects
+
     def end_training(self) -> None:
-        self._ranks.end()
+        self._ranks.finish()
         super().end_training()
 
+    def _watch(self, loader: Any) -> Any:
+        if isinstance(loader, DataLoaderShard):
+            announce(loader, "begin", self._begin_pass)
+            announce(loader, "end", self._end_pass)
+        return loader
+
+    def _begin_pass(self, loader: Any) -> None:
+        self._ranks.begin_pass(loader, functools.partial(data.reshard, loader))
+
+    def _end_pass(self, _: Any) -> None:
+        self._ranks.end_pass()
+
+    def _follow(self, prepared: AcceleratedScheduler) -> None:
+        """Within `batches()` ranks take different numbers of steps, so none can step a scheduler by its own."""
+        scheduler = prepared.scheduler
+        is_by_steps = isinstance(scheduler, LRScheduler) and not isinstance(scheduler, ReduceLROnPlateau)
+        if self._ranks.shared is not None and prepared.step_with_optimizer and is_by_steps:
+            for optimizer in (each for each in self._ranks.optimizers if drives(scheduler, each)):
+                optimizer._schedules.add(scheduler, optimizer, 1 if prepared.split_batches else optimizer._manager.size)
+                optimizer._manager.keep_schedules()
+
     def _wrap_optimizers(self, *, without_model_too: bool = False) -> None:
-        if self._is_preparing:
-            return
-        for prepared in self._optimizers:
-            if any(prepared.optimizer is each for each in self._ranks.optimizers):
-                continue
-            if without_model_too or trains(prepared, self._models):
-                optimizer = wrap(prepared.optimizer, self._models, self._options)
+        for prepared in () if self._is_preparing else self._optimizers:
+            is_wrapped = any(prepared.optimizer is each for each in self._ranks.optimizers)
+            if not is_wrapped and (without_model_too or trains(prepared, self._models)):
+                optimizer = self._ranks.wrap(prepared.optimizer, self._models)
                 AcceleratedOptimizer.__init__(prepared, optimizer, device_placement=False, scaler=self.scaler)
-                self._ranks.add(optimizer)
 
 
 def _optimizer_file(folder: Any, index: int) -> Path:

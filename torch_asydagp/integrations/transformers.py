@@ -1,121 +1,103 @@
 """AsyDAGP under the Hugging Face Trainer."""
 
-import contextlib
 import dataclasses
 import functools
-import inspect
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from accelerate.optimizer import AcceleratedOptimizer
-from torch import Tensor, nn
-from transformers import Trainer, TrainingArguments
+from torch import nn
+from transformers import Trainer
 from transformers.integrations import TensorBoardCallback
 from transformers.trainer import OPTIMIZER_NAME
 
-from ..job.live_collectives import is_leader
+from ..job.process_group import MemberLostError
 from ..model.facade import plain
 from ..optimizer import AsyDAGP
-from ._accelerator import Unsynchronised
-from ._common import follow_the_leader, load_own_file, own_path, split_options, wrap
-from ._counted_loop import CountedLoop, TrainingEndedError
-from ._loaders import Source
+from ..support.checks import choice
+from . import _accelerate_data as data
+from ._base import Ranks
+from ._files import load_own_file, own_path
 from ._private_parts import require
-from ._trainer_state import state_of, take_over
+from ._trainer_epochs import Epochs
 
 __all__ = ["AsyDAGPTrainer"]
 
+require(Trainer, "_run_epoch", "_init_training_state", "_maybe_log_save_evaluate", "_load_rng_state")
 require(Trainer, "_get_num_items_in_batch", "_track_num_input_tokens", "_clip_grad_norm", "_get_grad_norm")
-require(Trainer, "_maybe_log_save_evaluate", "_globalstep_last_logged", "_total_loss_scalar", "_get_learning_rate")
+require(Trainer, "_globalstep_last_logged", "_total_loss_scalar", "_get_learning_rate", "_tr_loss")
 require(Trainer, "_save_optimizer_and_scheduler", "_load_optimizer_and_scheduler", "_set_sync_gradients")
-require(Trainer, "_run_epoch", "_tr_loss", "_initial_global_step")
-follow_the_leader(TrainingArguments, "should_save", lambda args: not args.save_on_each_node)
-
-
-class _RejoinedError(Exception):
-    """This rank has taken over another's step, and must begin its epoch anew."""
 
 
 class AsyDAGPTrainer(Trainer):
     """A `Trainer` that takes AsyDAGP's options beside its own. `constraint` may be a list or dict by rank.
 
-    `state.global_step` follows the job's progress, and quick ranks compute more of the gradients. Ranks meet
-    only to evaluate and to save, and then hold the same model. The logged loss is the mean of the ranks' latest.
+    `state.global_step` follows the job's progress. Ranks meet only to evaluate and to save, and then hold the same
+    model. To use it with another subclass, put it first: `class Mine(AsyDAGPTrainer, Seq2SeqTrainer)`.
+
+    Args:
+        share_work: whether quick ranks take more of the steps. By default they do if all can read all rows.
     """
 
-    current_flos: float
     optimizer: Any
 
-    def __init__(self, model: nn.Module | None = None, *args: Any, **arguments: Any) -> None:
-        self._options, arguments = split_options(arguments)
-        self._asydagp: AsyDAGP | None = None
-        self._ranks, self._is_passing = CountedLoop(), False
-        self._has_rejoined = False
-        self._last_batch: Any = None
-        self._last_norm: Any = None
-        self._last_loss = torch.zeros(())
+    def __init__(self, model: nn.Module | None = None, *args: Any, share_work: bool | None = None, **arguments: Any):
+        choice("share_work", share_work, None, True, False)
+        self._ranks, self._share_work = Ranks(arguments), share_work
+        self._epochs: Epochs | None = None
         super().__init__(model, *args, **arguments)
 
     def create_accelerator_and_postprocess(self) -> None:
         super().create_accelerator_and_postprocess()
         accelerator: Any = self.accelerator
-        accelerator.__class__, accelerator._ranks = _TrainersAccelerator, self._ranks
-        accelerator.check_settings()
+        data.check_settings(accelerator)
+        accelerator.prepare_model = functools.partial(accelerator.prepare_model, evaluation_mode=True)  # No DDP.
+        self._ranks.connect(data.renumber)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        # On the object, since a subclass's own versions of these two need not call any other.
-        around: dict[str, Any] = {"create_optimizer": self._wrap_optimizer, "training_step": self._compute_or_pass}
+        # On the object, since a subclass's own version need not call any other.
         own = self.__dict__
-        before = {name: own[name] for name in around if name in own}
-        own.update({name: functools.partial(outer, getattr(self, name)) for name, outer in around.items()})
+        before = own.get("create_optimizer")
+        own["create_optimizer"] = functools.partial(self._wrap_optimizer, self.create_optimizer)
         try:
             output = super().train(*args, **kwargs)
         except BaseException:
-            self._ranks.abort()
+            self._ranks.close()
             raise
         finally:
-            self._is_passing = False
-            for name in around:
-                del own[name]
-            own.update(before)
-        if self._asydagp is not None:
-            self._asydagp.finish()
+            del own["create_optimizer"]
+            own.update({"create_optimizer": before} if before else {})
+            self._epochs = None
+        self._ranks.finish()
         return output
 
-    def get_batch_samples(self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device) -> Any:
-        if not self._ranks.members:
-            return super().get_batch_samples(epoch_iterator, num_batches, device)
-        if (state := self._ranks.admit(lambda: state_of(self))) is not None:
-            take_over(self, state)
-            raise _RejoinedError
-        step = self.state.global_step
-        self._ranks.begin_turn()
-        steps = self._ranks.steps or self._ranks.share(Source(self.callback_handler.train_dataloader), step)
-        batches, self._is_passing = iter(steps.next_batch, None), False
-        for _ in steps.extra_steps(step):
-            self._take_extra_step(batches, device)
-        self._is_passing = steps.is_done_already(step)
-        if self._is_passing:
-            return [self._last_batch] * num_batches, None
-        return super().get_batch_samples(batches, num_batches, device)
+    def get_train_dataloader(self) -> Any:
+        with data.numbered_as_launched(self._ranks.world):
+            return super().get_train_dataloader()
 
-    def evaluate(self, *args: Any, **kwargs: Any) -> Any:
+    def evaluation_loop(self, dataloader: Any, *args: Any, **kwargs: Any) -> Any:
+        """If a rank is lost on the way, the others deal its rows anew and begin again."""
         self._ranks.agree()
-        return super().evaluate(*args, **kwargs)
-
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
-        self._ranks.agree()
-        return super().predict(*args, **kwargs)
-
-    def is_world_process_zero(self) -> bool:
-        return super().is_world_process_zero() if (leads := is_leader()) is None or not self._asydagp else leads
+        while (world := self._ranks.world) is not None:
+            world.barrier()
+            is_dealt = data.reshard(dataloader, *world.numbering)
+            world.dealt_to = world.members if is_dealt else list(range(world.size))
+            try:
+                return super().evaluation_loop(dataloader, *args, **kwargs)
+            except MemberLostError:
+                if not is_dealt or self.args.batch_eval_metrics:  # That has seen some batches.
+                    raise
+                self.accelerator.gradient_state._remove_dataloader(self.accelerator.gradient_state.active_dataloader)
+            finally:
+                world.dealt_to = []
+        return super().evaluation_loop(dataloader, *args, **kwargs)
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         """While rank 0 is away, another writes TensorBoard's. Other callbacks have made their runs on rank 0 alone."""
         super().log(logs, *args, **kwargs)
-        if is_leader() and not self.state.is_world_process_zero:
+        if self.is_world_process_zero() and not self.state.is_world_process_zero:
             state = dataclasses.replace(self.state, is_world_process_zero=True)
             for callback in self.callback_handler.callbacks:
                 if isinstance(callback, TensorBoardCallback):
@@ -124,30 +106,21 @@ class AsyDAGPTrainer(Trainer):
                     callback.on_log(self.args, state, self.control, logs=logs)
 
     def store_flos(self) -> None:
-        self.state.total_flos += self.current_flos * self.args.world_size
-        self.current_flos = 0
+        if self._epochs is not None:
+            self._epochs.update_totals()
 
-    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
-        """A rank that has rejoined skips to the job's epoch, and resumes within that."""
-        arguments = inspect.signature(super()._run_epoch).bind(*args, **kwargs).arguments
-        each, ignores_skip = arguments["num_update_steps_per_epoch"], self.args.ignore_data_skip
-        try:
-            while True:
-                if self._has_rejoined:
-                    epoch, steps = divmod(self.state.global_step, each)
-                    if epoch > arguments["epoch"]:
-                        return
-                    self._has_rejoined = self.args.ignore_data_skip = False
-                    arguments["steps_trained_in_current_epoch"] = steps * self.args.gradient_accumulation_steps
-                    arguments |= {"epochs_trained": arguments["epoch"], "resume_from_checkpoint": os.devnull}
-                try:
-                    return super()._run_epoch(**arguments)
-                except _RejoinedError:
-                    self._has_rejoined = True
-        except TrainingEndedError:
-            self.control.should_training_stop = True
-        finally:
-            self.args.ignore_data_skip = ignores_skip
+    def _init_training_state(self, *args: Any, **kwargs: Any) -> tuple[int, int]:
+        """The Trainer takes the epoch from the step, which is wrong on another number of ranks."""
+        epoch, batches = super()._init_training_state(*args, **kwargs)
+        return (epoch, batches) if not self.state.epoch else (int(self.state.epoch + 1e-9), batches)
+
+    def _run_epoch(self, **arguments: Any) -> None:  # type: ignore[override]
+        self._epochs = self._epochs or Epochs(self, self._ranks, self._share_work)
+        self._epochs.run(**arguments)
+
+    def _get_num_items_in_batch(self, batch_samples: list[Any], device: torch.device) -> Any:
+        count = functools.partial(super()._get_num_items_in_batch, batch_samples, device)
+        return count() if self._epochs is None else self._epochs.count_items(count, batch_samples)
 
     def _wrap_optimizer(self, create: Callable[..., Any], *args: Any, **kwargs: Any) -> AsyDAGP:
         create(*args, **kwargs)
@@ -156,107 +129,19 @@ class AsyDAGPTrainer(Trainer):
         optimizer: Any = self.optimizer
         while isinstance(optimizer, AcceleratedOptimizer):
             optimizer = optimizer.optimizer
-        self._ranks.abort()  # That of an earlier train().
+        self._ranks.close()  # That of an earlier train().
+        optimizer = plain(optimizer) if any(optimizer is each for each in self._ranks.optimizers) else optimizer
+        self._ranks.optimizers, self._epochs = [], None
         assert self.model is not None
-        optimizer = plain(optimizer) if self._asydagp and optimizer is self._asydagp else optimizer
-        self.optimizer = self._asydagp = wrap(optimizer, [self.model], self._options)
-        self._ranks.optimizers, self._ranks.steps = [], None
-        self._ranks.add(self._asydagp)
-        return self._asydagp
-
-    def _compute_or_pass(
-        self, compute: Callable[..., Tensor], model: nn.Module, inputs: Any, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        if self._is_passing:
-            self.accelerator.gradient_state._set_sync_gradients(False)  # The optimizer then takes no step.
-            return self._last_loss / self.current_gradient_accumulation_steps
-        self._last_batch = inputs.copy()
-        with self._ranks.computing():
-            loss = compute(model, inputs, *args, **kwargs)
-        self._last_loss = loss * self.current_gradient_accumulation_steps
-        return loss
-
-    def _get_num_items_in_batch(self, *args: Any, **kwargs: Any) -> Any:
-        with self.accelerator.counting_alone():
-            return super()._get_num_items_in_batch(*args, **kwargs)
-
-    def _track_num_input_tokens(self, *args: Any, **kwargs: Any) -> None:
-        with self.accelerator.counting_alone():
-            super()._track_num_input_tokens(*args, **kwargs)
-
-    def _take_extra_step(self, batches: Iterator[Any], device: torch.device) -> None:
-        assert self.optimizer is not None and self.model_wrapped is not None
-        samples, items = super().get_batch_samples(batches, self.args.gradient_accumulation_steps, device)
-        self.current_gradient_accumulation_steps = len(samples)
-        self.accelerator.gradient_state._set_sync_gradients(True)
-        for number, inputs in enumerate(samples, 1):
-            with self._ranks.deferring(number < len(samples)):
-                self.training_step(self.model_wrapped, inputs, items)
-        if self.args.max_grad_norm > 0:
-            self._clip_grad_norm(self.model_wrapped)
-        self.callback_handler.on_pre_optimizer_step(self.args, self.state, self.control)
-        self.optimizer.step()
-        self.callback_handler.on_optimizer_step(self.args, self.state, self.control)
-        self.model_wrapped.zero_grad()
-
-    def _clip_grad_norm(self, model: nn.Module) -> Any:
-        return self._last_norm if self._is_passing else super()._clip_grad_norm(model)
-
-    def _get_grad_norm(self, *args: Any, **kwargs: Any) -> Any:
-        if not self._is_passing:  # There are no gradients, and a GradScaler would refuse to unscale them.
-            self._last_norm = super()._get_grad_norm(*args, **kwargs)
-        return self._last_norm
-
-    def _maybe_log_save_evaluate(self, tr_loss: Tensor, grad_norm: Any, *args: Any, **kwargs: Any) -> None:
-        control, self._is_passing = self.control, False
-        if control.should_evaluate or control.should_save or control.should_training_stop:
-            self._ranks.agree()
-        if control.should_log and self.state.global_step > self._globalstep_last_logged:
-            self._log_latest_loss(tr_loss, grad_norm, kwargs.get("learning_rate"), start_time=args[-1])
-        super()._maybe_log_save_evaluate(tr_loss, grad_norm, *args, **kwargs)
-
-    def _log_latest_loss(self, total: Tensor, grad_norm: Any, lr: float | None, start_time: float) -> None:
-        """The Trainer's own log gathers the loss from all ranks, and so waits for the slowest."""
-        assert self._asydagp is not None
-        steps = self.state.global_step - self._globalstep_last_logged
-        logs = {"loss": self._asydagp.average("loss", total.item() / steps)}
-        if grad_norm is not None:
-            logs["grad_norm"] = float(grad_norm)
-        logs["learning_rate"] = self._get_learning_rate() if lr is None else lr
-        self._total_loss_scalar += logs["loss"] * steps
-        self._globalstep_last_logged: int = self.state.global_step
-        total.zero_()
-        self.store_flos()
-        self.log(logs, start_time)
+        self.optimizer = self._ranks.wrap(optimizer, [self.model])
+        return self.optimizer
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
         super()._save_optimizer_and_scheduler(output_dir)
-        if self._asydagp is not None and (rank := self.args.process_index):
+        for optimizer in self._ranks.optimizers if (rank := self._ranks.rank) else ():
             os.makedirs(output_dir, exist_ok=True)
-            torch.save(self._asydagp.state_dict(), own_path(os.path.join(output_dir, OPTIMIZER_NAME), rank))
+            torch.save(optimizer.state_dict(), own_path(os.path.join(output_dir, OPTIMIZER_NAME), rank))
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        assert self._asydagp is not None
-        with load_own_file(self._asydagp, lambda: os.path.join(checkpoint or "", OPTIMIZER_NAME)):
+        with load_own_file(self._ranks.optimizers[0], lambda: os.path.join(checkpoint or "", OPTIMIZER_NAME)):
             super()._load_optimizer_and_scheduler(checkpoint)
-
-
-class _TrainersAccelerator(Unsynchronised):
-    _is_alone = False
-
-    @property
-    def optimizer_step_was_skipped(self) -> bool:
-        """Ranks skip different steps, and extra ones make up for them. Their schedulers must not differ."""
-        return False
-
-    @contextlib.contextmanager
-    def counting_alone(self) -> Iterator[None]:
-        """For the Trainer's counts of tokens: each other rank's batch is taken to have as many as this one's."""
-        self._is_alone = True
-        try:
-            yield
-        finally:
-            self._is_alone = False
-
-    def gather(self, tensor: Any) -> Any:
-        return tensor.repeat(self.num_processes) if self._is_alone else super().gather(tensor)

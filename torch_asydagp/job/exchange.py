@@ -12,7 +12,7 @@ from ..method.policy import Plan, Policy
 from ..method.rule import Heard, Scale, State
 from ..topology import Topology, shares
 from ..transport import Held, Phase, Transport, View
-from .notices import Notices
+from .metrics.notices import Notices
 from .pacing import Pacer
 from .progress import STEPS
 from .rejoining import Rejoining

@@ -1,12 +1,9 @@
 """What follows from the launcher that started this rank, as its environment tells."""
 
 import contextlib
-import functools
-import inspect
 import os
 import socket
 from collections.abc import Sequence
-from typing import Any
 
 import torch.distributed as dist
 
@@ -78,27 +75,3 @@ def prepare_for_restarts() -> None:
     )
     if may_restart and can_connect_lazily() and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True":
         os.environ.setdefault("TORCH_GLOO_LAZY_INIT", "1")
-    if os.environ.get("TORCH_GLOO_LAZY_INIT") == "1" and not restarts_together() and dist.is_available():
-        _make_groups_restartable()
-
-
-def _make_groups_restartable() -> None:
-    """Change how torch makes a process group, in two ways for which it has no switch.
-
-    Given a `device_id`, NCCL connects all ranks at once, and one that comes late or alone would wait for ever. Without
-    it, NCCL connects at the first collective, so the argument is dropped. And a group within this host gets new keys in
-    the store whenever its ranks are restarted together, or it would read the addresses of their last start.
-    """
-    module: Any = dist.distributed_c10d
-    make_group = module._new_process_group_helper
-
-    @functools.wraps(make_group)
-    def make_lazy_group(*arguments: Any, device_id: Any = None, **options: Any) -> Any:
-        call = inspect.signature(make_group).bind(*arguments, **options)
-        first, ranks = _count("RANK") - _count("LOCAL_RANK"), call.arguments.get("global_ranks_in_group")
-        is_on_host = ranks and all(0 <= rank - first < _count("LOCAL_WORLD_SIZE") for rank in ranks)
-        if is_on_host and (start := os.environ.get("ASYDAGP_GROUP_START")):
-            call.arguments["store"] = dist.PrefixStore(start, call.arguments["store"])
-        return make_group(*call.args, **call.kwargs)
-
-    module._new_process_group_helper = make_lazy_group

@@ -1,9 +1,11 @@
 """The job's work so far: every rank's steps and batches, as far as this rank knows."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from ..model.lockstep import Lockstep, Point
 from ..transport import Transport
+from .data.ledger import Ledger
 
 STEPS, BATCHES = range(2)
 
@@ -12,14 +14,16 @@ class Progress:
     """One rank's knowledge of it.
 
     Attributes:
-        position: this rank's place in its loader: the epoch, and the batches taken in it.
-        turns: the batches or step numbers that loops have handed to this rank.
+        position: this rank's place in a loader of its own: the epoch, and the batches taken in it.
+        ledger: the job's place in data that all ranks can read.
+        epoch_length: the batches in one pass over this rank's loader, if that is known.
         agreed: the totals when the ranks last agreed or loaded a checkpoint, which are the same on all of them.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rank: int, size: int) -> None:
         self.transport: Transport | None = None
-        self.lockstep, self.turns = Lockstep(), 0
+        self.lockstep, self.ledger, self.size = Lockstep(), Ledger(rank), size
+        self.epoch_length: int | None = None
         self._alone = [[0], [0]]
         self.position, self.agreed = (0, 0), [0, 0]
 
@@ -28,6 +32,7 @@ class Progress:
             transport.raise_tally(self.transport.tally())
         lockstep.job_steps, lockstep.count_steps = self.lockstep.job_steps, lambda: self.total(STEPS)
         self.transport, self.lockstep = transport, lockstep
+        self.ledger.move_to(transport)
 
     def by_rank(self, row: int) -> list[int]:
         if self.transport is None:
@@ -41,16 +46,14 @@ class Progress:
     def step(self) -> int:
         """The ranks of a group each hear of the job on their own, but must schedule alike."""
         steps = self.lockstep.job_steps if self.lockstep else self.total(STEPS)
-        return steps // (1 if self.transport is None else self.transport.size)
+        return steps // self.size
 
     def end_step(self) -> None:
         """A group knows of its own step without asking."""
         self.lockstep.job_steps += len(self.transport.grouping.group_of(self.transport.rank)) if self.transport else 1
-
-    def count_unsent_step(self) -> None:
-        """The transport counts a step that sends an update."""
-        self.count(STEPS)
-        self.end_step()
+        if self.transport is None:  # Otherwise the exchange has counted it.
+            self.count(STEPS)
+        self.ledger.commit()
 
     def settle(self, counts: Mapping[int, Sequence[int]]) -> None:
         """Take in what the ranks of an agreement have each counted."""
@@ -69,20 +72,21 @@ class Progress:
         else:
             self.transport.count(row)
 
-    def raise_to(self, step: int) -> None:
-        """Account for steps that were taken without AsyDAGP, at a batch each."""
-        if step > self.step:
-            counts = [step] * len(self.by_rank(STEPS))
-            self.restore({"steps": counts, "batches": counts, "position": self.position})
+    def raise_to(self, step: int, batches: int | None = None) -> None:
+        """Account for each rank's steps and `batches` that were taken without AsyDAGP. By default a step is a batch."""
+        if step > self.step or (batches or 0) * self.size > self.total(BATCHES):
+            counts = {"steps": [step] * self.size, "batches": [batches or step] * self.size}
+            self.restore({**counts, "position": self.position, "rows": self.ledger.save()})
 
-    def save(self) -> dict[str, list[int]]:
+    def save(self) -> dict[str, Any]:
         return {
             "steps": list(self.by_rank(STEPS)),
             "batches": list(self.by_rank(BATCHES)),
             "position": list(self.position),
+            "rows": self.ledger.save(),
         }
 
-    def restore(self, saved: Mapping[str, Sequence[int]]) -> None:
+    def restore(self, saved: Mapping[str, Any]) -> None:
         """Among other ranks the counts only rise, so an old checkpoint does not set the job back."""
         steps, batches, size = list(saved["steps"]), list(saved["batches"]), len(self.by_rank(STEPS))
         if len(steps) != size:  # The job's step stays, and so do the epochs' worth of batches.
@@ -97,6 +101,7 @@ class Progress:
         self.lockstep.job_steps = max(self.lockstep.job_steps, sum(steps))
         self.agreed = [max(before, sum(row)) for before, row in zip(self.agreed, (steps, batches), strict=True)]
         self.position = (saved["position"][0], saved["position"][1])
+        self.ledger.restore(saved["rows"])
 
     def _by_group(self, counts: list[int], level: Callable[[list[int]], int]) -> list[int]:
         """Give the ranks of each group one count."""

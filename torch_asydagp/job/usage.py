@@ -3,11 +3,13 @@
 from collections.abc import Set
 
 from ..model.stepper import Stepper
-from ..transport import Transport
+from ..transport import Topic, Transport
 
 # A parameter counts as used for this many of a rank's steps after its last gradient. The ranks must all step on one
 # that is used now and then, or their corrections would not cancel.
 _MEMORY = 20
+_USED = Topic("used", [int])  # A bit for each parameter, in words that JSON keeps exact.
+_WORD = 48
 
 
 class Usage:
@@ -32,7 +34,14 @@ class Usage:
         if self._transport is None:
             return unused
         if (used := (1 << len(self._entries)) - 1 - sum(1 << place for place in unused)) != self._posted:
-            self._transport.post_used(used)
+            words = [used >> start & (1 << _WORD) - 1 for start in range(0, len(self._entries), _WORD)]
+            self._transport.post(_USED, words, urgent=False)
             self._posted = used
-        elsewhere = self._transport.posted_used() if unused else 0
-        return {place for place in unused if not elsewhere >> place & 1}
+        members = self._transport.view.graph
+        posts = [words for rank, words in self._transport.posts(_USED).items() if rank in members] if unused else []
+        return {place for place in unused if not any(_has_bit(words, place) for words in posts)}
+
+
+def _has_bit(words: list[int], place: int) -> bool:
+    word, bit = divmod(place, _WORD)
+    return word < len(words) and bool(words[word] >> bit & 1)

@@ -8,6 +8,7 @@ from torch.distributed.elastic.multiprocessing import Std
 from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 from torch.distributed.run import determine_local_world_size, get_args_parser
 
+from . import bootstrap
 from .host import Plan, run
 
 _DESCRIPTION = (
@@ -126,5 +127,9 @@ def _program(args: argparse.Namespace) -> list[str]:
         raise ValueError("--no-python and --module exclude each other")
     if not (args.no_python or args.module or os.path.exists(args.training_script)):
         raise ValueError(f"there is no script {args.training_script}")
-    python = [] if args.no_python else [os.environ.get("PYTHON_EXEC", sys.executable), "-u", *["-m"] * args.module]
+    may_come_alone = (args.max_restarts or not args.fail_together) and (
+        args.module or os.path.isfile(args.training_script)
+    )
+    options = ["-u", *(["-c", bootstrap.COMMAND] if may_come_alone else []), *["-m"] * args.module]
+    python = [] if args.no_python else [os.environ.get("PYTHON_EXEC", sys.executable), *options]
     return [*python, args.training_script, *args.training_script_args]

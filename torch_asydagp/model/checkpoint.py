@@ -14,11 +14,11 @@ from .layout import is_finite
 from .stepper import Stepper
 from .together import parts_of
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def save(
-    stepper: Stepper, rank: int, world_size: int, grouping: int, steps: int, work: Mapping[str, list[int]]
+    stepper: Stepper, rank: int, world_size: int, grouping: int, steps: int, work: Mapping[str, Any]
 ) -> dict[str, Any]:
     """`grouping` is a checksum of the `sync_within` groups, or 0 without any."""
     held = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
@@ -71,6 +71,8 @@ def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
         saved = {**saved, "ratios": [], "work": {"steps": steps, "batches": [0] * len(steps), "position": [0, 0]}}
     if checkpoint["format_version"] < 3:  # Each rank was a node of its own.
         saved = {**saved, "grouping": 0, "slice": [0, 1, 0]}
+    if checkpoint["format_version"] < 4:  # The count of batches stands for the place in shared data.
+        saved = {**saved, "work": {**saved["work"], "rows": ""}}
     return {**checkpoint, "format_version": FORMAT_VERSION, "asydagp": saved}
 
 

@@ -12,7 +12,7 @@ groups load the first one's state.
 import copy
 import io
 from collections import OrderedDict, UserDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple
 
@@ -20,22 +20,42 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..support.lookup import callers
 from .shards import is_sharded, local, shard_cut, sharded_like
 
-_PACKAGE = "torch.distributed.checkpoint."
 _OURS = ("format_version", "asydagp")
 
 
-def is_asking() -> bool:
-    return any(name.startswith(_PACKAGE) for name in callers())
+def offer(checkpoint: dict[str, Any], spread_it: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+    """Have the checkpoint take this form in place, once its parameters are given names for numbers.
+
+    That is the one thing that the package does to an optimizer's state dict, and it calls no hook.
+    """
+    groups = checkpoint["param_groups"]
+    groups[0] = _FirstGroup(groups[0])
+    groups[0].rest, groups[0].spread_it = {key: checkpoint[key] for key in ("state", *_OURS)}, spread_it
+
+
+class _FirstGroup(dict[str, Any]):
+    rest: dict[str, Any]
+    spread_it: Callable[[dict[str, Any]], dict[str, Any]]
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        super().__setitem__(key, value)
+        if key == "params" and "asydagp" not in self and all(isinstance(name, str) for name in value):
+            checkpoint = self.spread_it({**self.rest, "param_groups": [self]})
+            self.rest["state"].update(checkpoint["state"])
+            self.update(checkpoint["param_groups"][0])
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return OrderedDict, (), None, None, iter(self.items())  # Which `weights_only` admits.
 
 
 def is_priming(groups: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether this call of `step` is only the package's way to make an optimizer create its state, at lr 0."""
-    if isinstance(lr := groups[0]["lr"], float) and lr:
+    """Whether a step would move nothing: every lr and every gradient is zero. So the package has state created."""
+    if any(group["lr"] for group in groups):
         return False
-    return any(name.startswith(_PACKAGE) and name.endswith("._init_optim_state") for name in callers())
+    trained = (param for group in groups for param in group["params"] if param.requires_grad)
+    return all(param.grad is not None and not local(param.grad).any() for param in trained)
 
 
 def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> dict[str, Any]:
@@ -49,8 +69,10 @@ def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> d
     vectors = {name: functional.pad(vector.contiguous(), (0, longest - length)) for name, vector in vectors.items()}
     # Whatever differs between ranks goes here, since a key that an older checkpoint lacks would fail the load.
     own = [saved["rank"], saved["steps"], *saved["work"]["position"], saved["grouping"], *saved["slice"], length]
+    work = saved["work"]
     record = _Staged(
         {key: value for key, value in saved.items() if key not in ("grouping", "slice", "shard")},
+        work={"steps": work["steps"], "batches": work["batches"], "position": [work["rows"]]},  # Under an old key, too.
         vectors={name: _row(vector, *rank) for name, vector in vectors.items()},
         own=_row(torch.tensor(own), *rank),
     )
@@ -70,6 +92,8 @@ def collect(checkpoint: Any) -> Any:
         first, *others = checkpoint["param_groups"]
         saved: dict[str, Any] = {**_plain(first["asydagp"]), "shard": None}
         own = saved.pop("own").tolist()
+        if first["format_version"] >= 4:
+            (saved["work"]["rows"],) = saved["work"]["position"]
         saved["rank"], saved["steps"], *saved["work"]["position"] = own[:4]
         groups = [{key: value for key, value in first.items() if key not in _OURS}, *others]
         version, state = first["format_version"], _plain(checkpoint["state"])

@@ -7,10 +7,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..job.ending import Summary
+from ..job.consensus.averaging import Summary
 from ..optimizer import AsyDAGP
 from ..support.checks import integer, name_ranks
-from ..transport import Faults, VirtualLinks, VirtualMeeting
+from ..transport import Faults, VirtualLinks, VirtualRendezvous
 from .network import Network
 
 
@@ -43,11 +43,11 @@ class Cluster:
         """The virtual time of the last turn."""
         return self._links.now
 
-    def group(self, rank: int) -> VirtualMeeting:
+    def group(self, rank: int) -> VirtualRendezvous:
         """Return the `process_group` for this rank's `AsyDAGP`. After `lose`, a new one joins the running job."""
         if integer("rank", rank) >= self._size:
             raise ValueError(f"rank must be from 0 to {self._size - 1}, got {rank}")
-        return VirtualMeeting(self._links, rank)
+        return VirtualRendezvous(self._links, rank)
 
     def turns(self, steps: int) -> Iterator[int]:
         """Yield the rank whose gradient is ready next, until the job's progress is `steps`. Earlier turns count."""
@@ -75,7 +75,7 @@ class Cluster:
     def finish(self, optimizers: Iterable[AsyDAGP]) -> Summary:
         """Run `finish()` on the optimizers of all ranks that are not lost."""
         given = list(optimizers)
-        if sorted(optimizer._rank.rank for optimizer in given) != sorted(self._links.ends):
+        if sorted(optimizer._manager.rank for optimizer in given) != sorted(self._links.ends):
             raise ValueError(f"finish() takes the optimizers of {name_ranks(self._links.ends)}, each once")
         gathering = self._links.gather()
 

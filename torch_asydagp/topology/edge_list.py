@@ -1,6 +1,6 @@
 """Reading topology files, however an editor, a spreadsheet or NumPy saved them."""
 
-import codecs
+import json
 import os
 import re
 import unicodedata
@@ -80,16 +80,8 @@ def _lines(path: str | os.PathLike[str]) -> Iterator[_Line]:
 
 
 def _decode(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif raw.count(0) * 4 > len(raw):
-        encoding = "utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"
-    else:
-        encoding = "utf-8"
     # Only digits and separators carry meaning, so a comment in another code page may be garbled.
-    return unicodedata.normalize("NFKC", raw.decode(encoding, errors="replace"))
+    return unicodedata.normalize("NFKC", raw.decode(json.detect_encoding(raw), errors="replace"))
 
 
 def _fields(text: str) -> list[str]:

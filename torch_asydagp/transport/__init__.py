@@ -3,11 +3,9 @@
 These names are all that the rest of the package may use.
 """
 
-from .agreement import Lead, Message, agree_in_one_process
+from .gossip import Topic
 from .grouping import find_grouping, meet_mates
-from .handshake import Meeting
 from .interface import Held, Transport
-from .letters import Letter
 from .links.board import launcher_key, outcome_key
 from .links.faults import Faults
 from .links.streams import Format
@@ -16,7 +14,9 @@ from .membership.grouping import Grouping
 from .membership.patience import Patience
 from .membership.roster import Phase
 from .membership.view import View
-from .virtual import VirtualLinks, VirtualMeeting, VirtualTransport
+from .rendezvous import Rendezvous
+from .sync import Lead, Message, agree_in_one_process
+from .virtual import VirtualLinks, VirtualRendezvous, VirtualTransport
 
 __all__ = [
     "Faults",
@@ -24,15 +24,15 @@ __all__ = [
     "Grouping",
     "Held",
     "Lead",
-    "Letter",
-    "Meeting",
     "Message",
     "Patience",
     "Phase",
+    "Rendezvous",
+    "Topic",
     "Transport",
     "View",
     "VirtualLinks",
-    "VirtualMeeting",
+    "VirtualRendezvous",
     "VirtualTransport",
     "agree_in_one_process",
     "can_connect_lazily",

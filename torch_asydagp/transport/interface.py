@@ -1,27 +1,25 @@
-"""The transport as the rest of the package sees it: no lock, inbox or roster row shows."""
+"""The transport as the rest of the package sees it: no inbox, link or roster row shows."""
 
 import contextlib
-import functools
 import math
-import operator
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import networkx as nx
 from torch import Tensor
 
-from .agreement import Agreement, Message, Party, all_have_come, come
-from .handover import Taker
-from .handshake import Meeting
+from .gossip import Topic
 from .joining import Joining
-from .letters import Letter
 from .links.faults import Faults
 from .links.streams import Format, Inbox
 from .membership.patience import Patience
-from .membership.roster import Phase, Topic
+from .membership.roster import Phase
 from .membership.view import View
 from .mesh import Mesh
+from .rendezvous import Rendezvous
+from .state_transfer import Taker
+from .sync import Message, Party, Sync, all_have_come, come
 
 _STAND_IN_VALUES = 1 << 20
 
@@ -48,22 +46,22 @@ class Transport:
 
     def __init__(
         self,
-        meeting: Meeting,
+        rendezvous: Rendezvous,
         graph: nx.DiGraph,
         format_: Format,
         model: Sequence[Tensor],
         *,
         faults: Faults | None,
         patience: Patience,
-        model_bytes: int = 0,
+        **bounds: int,
     ) -> None:
-        self.rank, self.size, self.lost_after = meeting.rank, meeting.size, patience.lost_after
-        self._meeting, self.grouping = meeting, meeting.grouping
-        self._mesh = Mesh(meeting, graph, format_, model, faults=faults, patience=patience, model_bytes=model_bytes)
+        self.rank, self.size, self.lost_after = rendezvous.rank, rendezvous.size, patience.lost_after
+        self._rendezvous, self.grouping = rendezvous, rendezvous.grouping
+        self._mesh = Mesh(rendezvous, graph, format_, model, faults=faults, patience=patience, **bounds)
 
     def join(self, *, share_model: bool) -> bool:
         """Wait for the links and fill `model`. Return whether the job was running already."""
-        return Joining(self._mesh, self._meeting, share_model=share_model).run()
+        return Joining(self._mesh, self._rendezvous, share_model=share_model).run()
 
     def come_to_agree(self, *, for_good: bool) -> None:
         """Say that this rank is about to call `agree`, and with `for_good` that it will take no more steps."""
@@ -87,7 +85,7 @@ class Transport:
 
     def agree(self, party: Party, on_idle: Callable[[], None]) -> Message:
         """Once all live ranks have come, let one of them lead, and return its verdict."""
-        return Agreement(self._mesh, party).run(on_idle)
+        return Sync(self._mesh, party).run(on_idle)
 
     def close(self, phase: Phase) -> None:
         self._mesh.close(phase)
@@ -156,7 +154,7 @@ class Transport:
 
     @property
     def revision(self) -> int:
-        """It changes whenever a rank's phase does, or anything that it has told."""
+        """It changes whenever a rank's phase or the membership does."""
         return self._mesh.roster.revision
 
     def was_reset(self, rank: int) -> bool:
@@ -200,47 +198,32 @@ class Transport:
         with self._mesh.lock:
             self._mesh.roster.tally.raise_to(counts)
 
-    def tell(self, topic: Topic, value: int) -> None:
-        """Let every rank know this one's value, whatever updates are lost. Values arrive in the order told."""
-        self._mesh.announce(topic, value)
-
-    def told(self, *topics: Topic) -> list[list[int]]:
-        """Return every rank's last known value on each topic, all as of one moment."""
+    def post(self, topic: Topic, value: Any, *, urgent: bool = True) -> None:
+        """Let every rank know this one's value. One that is not `urgent` goes a moment later, and suits every step."""
         with self._mesh.lock:
-            return [self._mesh.roster.rows[topic].tolist() for topic in topics]
+            self._mesh.gossip.post(topic.name, value, urgent=urgent)
+            if urgent:
+                self._mesh.gossip.spread(self._mesh.links)
 
-    def watch(self, look: Callable[[], None]) -> None:
-        """Have `look` called often on another thread. It may tell what this one is too busy to."""
-        self._mesh.watcher = look
+    def posts(self, topic: Topic) -> dict[int, Any]:
+        """Return the last known value of each rank that has one, whether it is live or not."""
+        return self._mesh.gossip.read(topic.name)
 
-    def post_value(self, name: str, value: float) -> None:
-        """Let every rank know this one's latest value, within a second or so. Unlike `tell`, it suits every step."""
+    def live_posts(self, topic: Topic) -> dict[int, Any]:
+        """Return those of the other ranks that are there and have not finished training."""
+        live, phases = self.view.membership.active - {self.rank}, self._mesh.roster.phase
+        return {
+            rank: post for rank, post in self.posts(topic).items() if rank in live and phases[rank] <= Phase.TRAINING
+        }
+
+    def watch(self, watcher: Callable[[], None]) -> None:
+        """Have the service thread call it often, within `locked`. It may post what this thread is too busy to."""
         with self._mesh.lock:
-            self._mesh.bulletin.post_value(self._mesh.roster.incarnations()[self.rank], name, value)
+            self._mesh.watchers.append(watcher)
 
-    def posted_values(self, name: str) -> dict[int, float]:
-        """Return those of the live ranks that have one."""
-        return {rank: post["values"][name] for rank, post in self._live_posts() if name in post["values"]}
-
-    def post_used(self, bits: int) -> None:
-        """Say in the same way which parameters this rank has gradients for."""
-        with self._mesh.lock:
-            self._mesh.bulletin.post_used(self._mesh.roster.incarnations()[self.rank], bits)
-
-    def posted_used(self) -> int:
-        """Return the bits that any rank in the job has set."""
-        members, posts = self.view.graph, self._mesh.bulletin.posts
-        return functools.reduce(operator.or_, (int(posts[rank]["used"], 16) for rank in posts if rank in members), 0)
-
-    def post_letter(self, slot: int, letter: Letter) -> None:
-        """Let every rank have it, in the place of this one's last in that slot."""
-        with self._mesh.lock:
-            self._mesh.letters.post(slot, letter)
-            self._mesh.poll()
-
-    def letters(self, slot: int) -> dict[int, Letter]:
-        with self._mesh.lock:
-            return self._mesh.letters.read(slot)
+    def locked(self) -> contextlib.AbstractContextManager[Any]:
+        """Within the block no watcher runs, and no gossip comes. Heartbeats stop too, so keep it short."""
+        return self._mesh.lock
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
         """For the start and the end, not for steps."""
@@ -298,10 +281,6 @@ class Transport:
                 for inbox in mesh.inboxes.values():  # What they hold unread is as old as this rank's model was.
                     inbox.begin(0)
         return taker.is_whole
-
-    def _live_posts(self) -> list[tuple[int, Mapping[str, Any]]]:
-        live = self.view.membership.active | {self.rank}
-        return [(rank, post) for rank, post in sorted(self._mesh.bulletin.posts.items()) if rank in live]
 
     def _read(self, peer: int, inbox: Inbox | None, parts: Sequence[Tensor] | None, stand_in: StandIn) -> Held:
         if inbox is None or parts is None:  # The graph has changed this very moment.

@@ -4,10 +4,10 @@ import time
 import warnings
 
 from ..support.checks import name_ranks
-from .handover import Taker
-from .handshake import Meeting
 from .membership.roster import Phase
 from .mesh import Mesh
+from .rendezvous import Rendezvous
+from .state_transfer import Taker
 
 _ERROR_CHECK_SECONDS = 1.0
 _NETWORK_ADVICE = (
@@ -19,10 +19,10 @@ _NETWORK_ADVICE = (
 class Joining:
     """In a new job the lowest rank's slice spreads along the edges, and nobody starts until all hold theirs."""
 
-    def __init__(self, mesh: Mesh, meeting: Meeting, *, share_model: bool) -> None:
-        self._mesh, self._meeting, self._share_model = mesh, meeting, share_model
+    def __init__(self, mesh: Mesh, rendezvous: Rendezvous, *, share_model: bool) -> None:
+        self._mesh, self._rendezvous, self._share_model = mesh, rendezvous, share_model
         self._taker = Taker(mesh.model, mesh.roster)
-        self._counterparts = set(meeting.grouping.counterparts(mesh.rank).values())
+        self._counterparts = set(rendezvous.grouping.counterparts(mesh.rank).values())
         self._holds_model, self._has_piece = len(self._counterparts) == 1, False
         self._linked_at = time.monotonic()
         self._reported: set[int] = set()
@@ -36,8 +36,8 @@ class Joining:
                 self._holds_model, self._has_piece = self._taker.is_whole, False
                 if self._holds_model and self._taker.is_of_running_job:
                     self._mesh.roster.join_running_job()
-            elif not self._meeting.is_running:
-                self._meeting.check_errors()
+            elif not self._rendezvous.is_running:
+                self._rendezvous.check_errors()
         self._mesh.announce("phase", Phase.TRAINING)
         return self._taker.is_whole and self._taker.is_of_running_job
 
@@ -55,7 +55,7 @@ class Joining:
         mesh, rank, phases = self._mesh, self._mesh.rank, self._mesh.roster.phase
         present = sorted(mesh.view.membership.present)
         theirs = phases[present]
-        running = self._meeting.is_running or bool(((theirs >= Phase.TRAINING) & (theirs <= Phase.DONE)).any())
+        running = self._rendezvous.is_running or bool(((theirs >= Phase.TRAINING) & (theirs <= Phase.DONE)).any())
         self._check_company(present, running)
         if not self._holds_model:
             self._get_model([peer for peer in present if peer in self._counterparts], running)
@@ -78,7 +78,7 @@ class Joining:
             self._has_piece = self._taker.poll(mesh.links, givers)
 
     def _check_company(self, present: list[int], running: bool) -> None:
-        mesh, meeting, failures = self._mesh, self._meeting, self._mesh.dialer.failures
+        mesh, rendezvous, failures = self._mesh, self._rendezvous, self._mesh.dialer.failures
         if self._holds_model:  # A quick peer may have trained and left already, having seen everyone ready.
             return
         if (mesh.roster.phase == Phase.DONE).any():
@@ -93,8 +93,8 @@ class Joining:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         self._linked_at = time.monotonic() if has_link else self._linked_at
         is_alone = running and time.monotonic() - self._linked_at > mesh.roster.patience.first_contact
-        if is_alone or (not running and len(present) < min(meeting.needed, len(meeting.founders))):
-            absent = name_ranks(set(range(meeting.size)) - set(present))
+        if is_alone or (not running and len(present) < min(rendezvous.needed, len(rendezvous.founders))):
+            absent = name_ranks(set(range(rendezvous.size)) - set(present))
             raise RuntimeError(
                 f"rank {mesh.rank} could not reach {absent}.{reasons} If this is a restart, the job may have ended. "
                 + _NETWORK_ADVICE

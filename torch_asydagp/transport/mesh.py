@@ -15,42 +15,41 @@ from torch import Tensor
 
 from ..kernels.lane import Lane
 from ..support.checks import name_ranks
-from .handover import Giver
-from .handshake import Meeting
-from .letters import Letters
+from .gossip import Gossip
 from .links.dialer import Dialer
 from .links.faults import Faults
 from .links.feeds import Sender
 from .links.link import Bounds, Link
-from .links.parcel import Parcel, packed_size
+from .links.parcel import packed_size
 from .links.streams import Format, Inbox, Traffic, inboxes_for
 from .links.wire import BULK, CONTROL
-from .membership.bulletin import Bulletin
-from .membership.gossip import Gossip
+from .membership.heartbeat import Heartbeat
 from .membership.patience import Patience
 from .membership.roster import Phase, Roster
 from .membership.view import View
+from .rendezvous import Rendezvous
+from .state_transfer import Giver
 from .upkeep import Upkeep
 
 _SHORTEST_NAP, _EAGER_NAP, _USUAL_NAP = 0.0005, 0.004, 0.02
 _FAREWELL_SECONDS, _GROUP_PATIENCE_SECONDS = 1.0, 5.0
 _FEW_VALUES = 1 << 16  # A step sends these itself, sooner than another thread could wake.
 _PARCEL_MODELS, _LABEL_BYTES_A_RANK = 8, 1 << 16  # Several models may list one frozen tensor.
-_BULLETIN_BYTES_A_SECOND = 20_000  # On each link.
 
 
 class Mesh:
     """`graph` is that of the nodes. `model` holds the tensors that a joining peer is given, and `model_bytes` bounds
-    those of a whole group. Outside these methods, hold `lock`.
+    those of a whole group. `fact_bytes` is further room for JSON in a sync or the gossip.
+    Outside these methods, hold `lock`.
 
     Attributes:
         complaints: by peer, what was wrong with the last thing from it that cost it its link.
-        watcher: the service thread calls it some 16 times a second.
+        watchers: the service thread calls them under the lock, some 16 times a second and whenever gossip has come.
     """
 
     def __init__(
         self,
-        meeting: Meeting,
+        rendezvous: Rendezvous,
         graph: nx.DiGraph,
         format_: Format,
         model: Sequence[Tensor],
@@ -58,14 +57,15 @@ class Mesh:
         faults: Faults | None,
         patience: Patience,
         model_bytes: int = 0,
+        fact_bytes: int = 0,
     ) -> None:
-        self.rank, self.format, self.model, self._board = meeting.rank, format_, model, meeting.board
+        self.rank, self.format, self.model, self._board = rendezvous.rank, format_, model, rendezvous.board
         self.lock = threading.RLock()
-        self.roster = Roster(meeting.rank, meeting.grouping, meeting.incarnation, patience, meeting.founders)
-        self.bulletin = Bulletin(meeting.rank, meeting.size)
-        self.letters = Letters(self.roster)
-        self._posted: tuple[int, float, Parcel | None] = 0, 0.0, None  # Its revision, and when the next may go.
-        self.view = View.of(graph, self.roster.membership(), meeting.grouping, self.rank)
+        self.roster = Roster(
+            rendezvous.rank, rendezvous.grouping, rendezvous.incarnation, patience, rendezvous.founders
+        )
+        self.gossip = Gossip(self.roster)
+        self.view = View.of(graph, self.roster.membership(), rendezvous.grouping, self.rank)
         self.links: dict[int, Link] = {}
         self.inboxes: dict[int, Inbox] = {}
         self.traffic = Traffic()
@@ -73,10 +73,10 @@ class Mesh:
         self.lane.follow()
         self.sender = Sender(format_, self.lane, faults)
         self.complaints: dict[int, str] = {}
-        self.watcher: Callable[[], None] | None = None
-        self.dialer = Dialer(meeting.store, meeting.board)
+        self.watchers: list[Callable[[], None]] = []
+        self.dialer = Dialer(rendezvous.store, rendezvous.board)
         self._full, self._faults, self._upkeep = graph, faults, Upkeep(graph, self.roster)
-        label_bytes = _LABEL_BYTES_A_RANK * (meeting.size + 1)
+        label_bytes = _LABEL_BYTES_A_RANK * (rendezvous.size + 1) + fact_bytes
         parcel_bytes = _PARCEL_MODELS * max(model_bytes, packed_size(model))
         self._bounds = Bounds(format_.largest_fragment, parcel_bytes, label_bytes)
         self._is_small = format_.length <= _FEW_VALUES and self.lane.is_cpu
@@ -102,7 +102,7 @@ class Mesh:
             if fragments or self._revision != self.roster.revision:
                 self._active_at = time.monotonic()
             self._spread_news()
-            self.letters.spread(self.view, self.links)
+            self.gossip.spread(self.links)
             if self._faults is not None and self._faults.delay:
                 self._pump()
             return fragments
@@ -172,7 +172,7 @@ class Mesh:
         self._closed = self._held = True
         self._wake.set()
         self._thread.join()
-        self.watcher = None
+        self.watchers = []
         missing = sorted(set(range(len(self.roster.rows))) - self.view.membership.present)
         try:
             self.dialer.want(frozenset())
@@ -216,6 +216,7 @@ class Mesh:
     def _serve(self) -> None:
         beat, nap = self.roster.patience.beat, _SHORTEST_NAP
         tended_at = beaten_at = time.monotonic()
+        watched = -1
         try:
             while not self._closed:
                 if self._wake.wait(nap):
@@ -234,9 +235,11 @@ class Mesh:
                     if now - tended_at >= beat / 4 or self.roster.phase[self.rank] < Phase.TRAINING:
                         # Time for which this process was frozen says nothing about its peers.
                         self._tend(min(now - tended_at, beat))
-                        tended_at = now
-                        if self.watcher is not None:
-                            self.watcher()
+                        tended_at, watched = now, -1
+                    if watched != self.gossip.revision:
+                        for watcher in self.watchers:
+                            watcher()
+                        watched = self.gossip.revision
                     is_eager = self.sender.is_busy() or any(link.is_busy() for link in self.links.values())
                 nap = _SHORTEST_NAP if not nap else min(2 * nap, _EAGER_NAP if is_eager else self._longest_nap())
         except BaseException as error:
@@ -289,7 +292,7 @@ class Mesh:
                 self._tend(0.0)
         for peer, wire in self.dialer.collect().items():
             self._drop_link(peer)
-            self.links = {**self.links, peer: Link(wire, Gossip(self.roster, peer), self._bounds)}
+            self.links = {**self.links, peer: Link(wire, Heartbeat(self.roster, peer), self._bounds)}
             self._align_streams()
 
     def _drop_link(self, peer: int) -> None:
@@ -314,19 +317,3 @@ class Mesh:
         for peer in spare:
             self._drop_link(peer)
         self._spread_news()
-        self._spread_bulletin()
-
-    def _spread_bulletin(self) -> None:
-        for link in self.links.values():
-            try:
-                if (theirs := link.parcels.pop("bulletin", None)) is not None:
-                    self.bulletin.merge(theirs.label["posts"])
-            except ValueError as error:
-                link.complaint = str(error)
-        revision, due, parcel = self._posted
-        if revision != self.bulletin.revision and (now := time.monotonic()) >= due:
-            parcel = Parcel.pack({"kind": "bulletin", "posts": list(self.bulletin.posts.values())})
-            self._posted = self.bulletin.revision, now + len(parcel.raw) / _BULLETIN_BYTES_A_SECOND, parcel
-        if parcel is not None:
-            for link in self.links.values():
-                link.offer(parcel)

@@ -5,27 +5,27 @@ import heapq
 import itertools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import NoReturn, cast
+from typing import Any, cast
 
 import networkx as nx
 from torch import Tensor
 
 from ..kernels.lane import Lane
 from ..support.memory import overwrite
-from .agreement import Message, Party, agree_in_one_process
-from .handover import Giver
-from .handshake import disagreement
+from .gossip import Gossip, Topic
 from .interface import Transport
 from .links.faults import Faults
 from .links.feeds import Sender
 from .links.packets import Packet
 from .links.streams import Format, Inbox, Traffic, inboxes_for
-from .membership.bulletin import Bulletin
 from .membership.grouping import Grouping
 from .membership.patience import Patience
-from .membership.roster import Membership, Phase, Roster, Topic
+from .membership.roster import Membership, Phase, Roster
 from .membership.view import View
 from .mesh import Mesh
+from .rendezvous import disagreement
+from .state_transfer import Giver
+from .sync import Message, Party, agree_in_one_process
 
 _STEPS_A_HEARTBEAT = 8  # Heartbeats carry the counts while updates are sparse or lost.
 
@@ -52,7 +52,7 @@ class VirtualLinks:
 
     def add(self, end: "_End", graph: nx.DiGraph) -> None:
         self.ends[end.rank], self._graph = end, graph
-        end.bulletin.merge(next(iter(self.ends.values())).bulletin.posts.values())
+        end.gossip.merge(next(iter(self.ends.values())).gossip.entries())
         if self.now or len(self.ends) == 1:
             self._follow_membership()
         end.align_streams()
@@ -78,8 +78,8 @@ class VirtualLinks:
             end.align_streams()
 
 
-class VirtualMeeting:
-    """One rank's way into the job. It stands for a process group, and then for a `Meeting`."""
+class VirtualRendezvous:
+    """One rank's way into the job. It stands for a process group, and then for a `Rendezvous`."""
 
     def __init__(self, links: VirtualLinks, rank: int) -> None:
         self.links, self.rank, self.size, self.grouping = links, rank, links.size, links.grouping
@@ -105,20 +105,20 @@ class VirtualTransport(Transport):
 
     def __init__(
         self,
-        meeting: VirtualMeeting,
+        rendezvous: VirtualRendezvous,
         graph: nx.DiGraph,
         format_: Format,
         model: Sequence[Tensor],
         *,
         faults: Faults | None,
         patience: Patience,
-        model_bytes: int = 0,
+        **bounds: int,
     ) -> None:
         if faults is not None:
             raise ValueError("a simulated rank takes no faults: give the Network a drop or a delay")
-        self.rank, self.size, self.lost_after = meeting.rank, meeting.size, patience.lost_after
-        self._links, self._graph, self.grouping = meeting.links, graph, meeting.grouping
-        self._end = _End(meeting.links, meeting.rank, format_, model, patience)
+        self.rank, self.size, self.lost_after = rendezvous.rank, rendezvous.size, patience.lost_after
+        self._links, self._graph, self.grouping = rendezvous.links, graph, rendezvous.grouping
+        self._end = _End(rendezvous.links, rendezvous.rank, format_, model, patience)
         self._mesh = cast(Mesh, self._end)
 
     def join(self, *, share_model: bool) -> bool:
@@ -147,11 +147,11 @@ class VirtualTransport(Transport):
     def is_missed(self, rank: int) -> bool:
         return True
 
-    def tell(self, topic: Topic, value: int) -> NoReturn:
-        raise RuntimeError("simulated ranks have no loops of their own: use Cluster.turns()")
-
-    def told(self, *topics: Topic) -> NoReturn:
-        self.tell(topics[0], 0)
+    def post(self, topic: Topic, value: Any, *, urgent: bool = True) -> None:
+        """A post takes no time."""
+        entry = self._end.gossip.post(topic.name, value, urgent=urgent)
+        for end in self._links.ends.values():
+            end.gossip.merge([entry])
 
     def come_to_agree(self, *, for_good: bool) -> None:
         if self._links.gathering is None:
@@ -198,7 +198,7 @@ class _End:
         links.starts[rank] += 1
         self.roster = Roster(rank, links.grouping, links.starts[rank], patience, range(links.size))
         self.roster.phase[:] = Phase.TRAINING
-        self.bulletin, self._posted = Bulletin(rank, links.size), 0
+        self.gossip, self.watchers = Gossip(self.roster), list[Any]()
         self.inboxes: dict[int, Inbox] = {}
         self.traffic = Traffic()
         self.lane = Lane(model[0].device)
@@ -244,10 +244,6 @@ class _End:
                     packet.size = outbox.write(packet, 0, packet.capacity)
                     links.post(self.rank, peer, tally.write(self._sequence + peer), packet)
         sender.withdraw()
-        if (post := self.bulletin.posts.get(self.rank)) is not None and post["version"] != self._posted:
-            self._posted = post["version"]
-            for end in links.ends.values():  # A post takes no time.
-                end.bulletin.merge([post])
         beats, steps_since = divmod(self._sequence, _STEPS_A_HEARTBEAT)
         for peer in () if steps_since else self.view.control[self.rank]:
             links.post(self.rank, peer, tally.write(beats + peer), None)

@@ -1,7 +1,7 @@
 """Python runs this first in each interpreter that the tests start.
 
 Half of the time that it takes to import torch and exit goes into garbage collections, which pass again and again over
-what the imports have made. So that is set aside, until somebody asks for a collection or searches the heap, since the
+what the imports have made. So that is set aside, until somebody asks for a collection or looks at the heap, since the
 program's own objects may be among it. A program that calls `gc.freeze()` after its imports keeps them aside for good.
 """
 

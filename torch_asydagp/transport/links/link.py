@@ -1,8 +1,8 @@
 """All traffic on a wire: control frames, and in bulk, the fragments of updates and parcels.
 
 A frame holds the packets taken on each channel, the epoch of updates that its sender listens for, whether it is a
-goodbye, and gossip. Frames go both ways, whichever way updates do, and `Faults` spares them. A bulk packet holds its
-kind, whether to acknowledge it at once, brief gossip, and a fragment.
+goodbye, and a heartbeat. Frames go both ways, whichever way updates do, and `Faults` spares them. A bulk packet holds
+its kind, whether to acknowledge it at once, a brief heartbeat, and a fragment.
 """
 
 import itertools
@@ -24,7 +24,7 @@ _FRAME_WINDOW = 6
 _LEAST_FRAGMENT, _BULK_BYTES, _MOST_SLOTS = 64 << 10, 8 << 20, 32
 
 
-class Gossip(Protocol):
+class Heartbeat(Protocol):
     """What one link carries for the layer above. The readers raise ValueError on what is malformed."""
 
     brief_size: int  # A multiple of 8.
@@ -56,19 +56,19 @@ class Link:
 
     Attributes:
         parcels: the last one received of each kind.
-        letters: those received, of which none replaces another.
+        gossip: the parcels of that kind, of which none replaces another.
         complaint: what was wrong with something that the peer sent. The link is then of no more use.
         is_leaving: whether the peer has said that it closes the link.
     """
 
-    def __init__(self, wire: Wire, gossip: Gossip, bounds: Bounds) -> None:
-        self.wire, self._gossip = wire, gossip
+    def __init__(self, wire: Wire, heartbeat: Heartbeat, bounds: Bounds) -> None:
+        self.wire, self._heartbeat = wire, heartbeat
         self.silence = 0.0
         self.parcels: dict[str, Parcel] = {}
-        self.letters: deque[Parcel] = deque()
+        self.gossip: deque[Parcel] = deque()
         self.complaint: str | None = None
         self.is_leaving = self._owes_answer = False
-        self._start = _PREFIX.size + gossip.brief_size
+        self._start = _PREFIX.size + heartbeat.brief_size
         self._capacity = self._start + max(_LEAST_FRAGMENT, bounds.fragment)
         slots = max(4, min(_MOST_SLOTS, round(_BULK_BYTES / self._capacity)))
         self._throttle, self._assembler = Throttle(slots), Assembler(bounds.tensors, bounds.label)
@@ -81,7 +81,7 @@ class Link:
         self._offered: dict[str, int] = {}
         self._unsent: dict[str, tuple[Parcel, int]] = {}
         for _ in range(_FRAME_WINDOW):
-            wire.post(CONTROL, Packet(_FRAME.size + gossip.most_size))
+            wire.post(CONTROL, Packet(_FRAME.size + heartbeat.most_size))
         for _ in range(slots):
             wire.post(BULK, Packet(self._capacity))
         self.greet()
@@ -121,7 +121,7 @@ class Link:
         """Send what is owed: acknowledgements, and news."""
         if self._owes_answer or (self._inbox is not None and not self._inbox.epoch):
             self.greet()
-        while self.is_open and self._gossip.has_news() and self.greet():
+        while self.is_open and self._heartbeat.has_news() and self.greet():
             pass
 
     def greet(self, *, insist: bool = False, goodbye: bool = False) -> bool:
@@ -130,38 +130,38 @@ class Link:
         # A frame that acknowledges others always goes, or two full windows would wait for each other.
         answers = wire.received[CONTROL] > self._reported[CONTROL]
         self._owes_answer = not (
-            insist or answers or wire.in_flight(CONTROL) < _FRAME_WINDOW or self._gossip.is_urgent()
+            insist or answers or wire.in_flight(CONTROL) < _FRAME_WINDOW or self._heartbeat.is_urgent()
         )
         if self._owes_answer:
             return False
         if inbox is not None and not inbox.epoch:
             inbox.begin(next(self._epochs))
         self._reported = list(wire.received)
-        contents = _FRAME.pack(*self._reported, 0 if inbox is None else inbox.epoch, goodbye) + self._gossip.write()
+        contents = _FRAME.pack(*self._reported, 0 if inbox is None else inbox.epoch, goodbye) + self._heartbeat.write()
         is_free = len(self._frames) > wire.in_flight(CONTROL)
-        self._frames.append(frame := self._frames.pop(0) if is_free else Packet(_FRAME.size + self._gossip.most_size))
+        self._frames.append(
+            frame := self._frames.pop(0) if is_free else Packet(_FRAME.size + self._heartbeat.most_size)
+        )
         frame.raw[: len(contents)] = contents
         wire.send(CONTROL, frame, len(contents))
         return True
 
     def say_goodbye(self) -> None:
         """Send all the news, and then that the break to come is no crash."""
-        while self._gossip.has_news():
+        while self._heartbeat.has_news():
             self.greet(insist=True)
         self.greet(insist=True, goodbye=True)
 
     def offer(self, parcel: Parcel) -> None:
-        """Send the parcel unless this link has carried it already. A link made again carries it again."""
+        """Send the parcel, in the place of any of its kind that has not yet gone. Each link carries it only once."""
         kind = parcel.label["kind"]
         if self._offered.get(kind) != parcel.serial:
-            self._offered[kind] = parcel.serial
-            self.queue(parcel, kind)
+            self._offered[kind], self._unsent[kind] = parcel.serial, (parcel, 0)
+            while self._unsent and self.send_next():
+                pass
 
-    def queue(self, parcel: Parcel, name: str | None = None) -> None:
-        """Send the parcel, in the place of any of that name which has not yet gone."""
-        self._unsent[name or str(parcel.serial)] = parcel, 0
-        while self._unsent and self.send_next():
-            pass
+    def is_sending(self, kind: str) -> bool:
+        return kind in self._unsent
 
     def has_unsent(self) -> bool:
         return self.is_open and (bool(self._unsent) or (self._outbox is not None and self._outbox.is_due()))
@@ -181,7 +181,7 @@ class Link:
             outbox.write(packet, self._start, room) if outbox and kind == _UPDATE else self._write_piece(packet, room)
         )
         asks = self._throttle.send(size, time.monotonic(), is_last=kind == _PARCEL and not self._unsent)
-        packet.raw[: self._start] = _PREFIX.pack(kind, asks) + self._gossip.write_brief()
+        packet.raw[: self._start] = _PREFIX.pack(kind, asks) + self._heartbeat.write_brief()
         self.wire.send(BULK, packet, size)
         return True
 
@@ -202,7 +202,7 @@ class Link:
         for channel in CHANNELS:
             self.wire.acknowledge(channel, taken[channel])
         self._throttle.acknowledge(self.wire.in_flight(BULK), time.monotonic())
-        self._gossip.read(frame.raw[_FRAME.size : frame.size])
+        self._heartbeat.read(frame.raw[_FRAME.size : frame.size])
         if epoch != self._asked_epoch and self._outbox is not None:
             self._outbox.begin(epoch)
         self._asked_epoch, self.silence, self.is_leaving = epoch, 0.0, self.is_leaving or goodbye
@@ -211,11 +211,11 @@ class Link:
     def _read_bulk(self, packet: Packet) -> None:
         require(packet.size >= self._start, "a packet has no header")
         kind, asks = _PREFIX.unpack_from(packet.raw)
-        self._gossip.read_brief(packet.raw[_PREFIX.size : self._start])
+        self._heartbeat.read_brief(packet.raw[_PREFIX.size : self._start])
         if kind == _PARCEL:
             parcel = self._assembler.add(packet.raw[self._start : packet.size])
-            if parcel is not None and parcel.label["kind"] == "letter":
-                self.letters.append(parcel)
+            if parcel is not None and parcel.label["kind"] == "gossip":
+                self.gossip.append(parcel)
             elif parcel is not None:
                 self.parcels[parcel.label["kind"]] = parcel
         elif kind != _UPDATE:

@@ -21,8 +21,7 @@ _ALIGNMENT = 16
 _LABELS: dict[str, dict[str, Any]] = {
     "send model": {"piece": int, "id": int, "holds": int},
     "model": {"piece": int, "id": int, "running": bool, "tally": [[int]]},
-    "letter": {"rank": int, "slot": int, "age": [int], "size": int, "facts": dict},
-    "bulletin": {"posts": list},
+    "gossip": {"entries": list},
     "question": {"facts": dict, "count": int, "id": str, "view": str},
     "reply": {"facts": dict, "count": int, "id": str},
     "verdict": {"facts": dict, "count": int, "ranks": [int], "number": int, "repeats": str, "slice": int},

@@ -7,7 +7,7 @@ news. A live rank refutes it with a new version. Otherwise it is set aside, and 
 
 from collections.abc import Collection
 from enum import IntEnum
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,39 +20,7 @@ _TOLD_GROWTH = 1.25  # Telling every step would flood the job with rows.
 _NEWCOMER_STEPS = 20
 _VERDICT, _REVISION, _INCARNATION = 7, 8, 1 << 42
 
-Topic = Literal[
-    "steps",
-    "turns",
-    "epoch_length",
-    "loops_begun",
-    "loops_ended",
-    "loops_left",
-    "paused_in",
-    "settled_in",
-    "broke_at",
-    "looks_in",
-    "collectives",
-    "blocked",
-    "blocked_with",
-    "held_in",
-    "met",
-    "collective",
-    "triggers",
-    "outside",
-    "exits",
-]
-_COUNTERS = (
-    "rank",
-    "version",
-    "phase",
-    "retired",
-    "leader",
-    "trained",
-    "behind",
-    "agreeing",
-    "agreed",
-    *get_args(Topic),
-)
+_COUNTERS = ("rank", "version", "phase", "retired", "leader", "trained", "behind", "agreeing", "agreed")
 
 
 class Phase(IntEnum):
@@ -65,6 +33,7 @@ class Phase(IntEnum):
     EXITED = 6  # Ended without finish(). Its last update stays in force.
     FAILED = 7
     STOPPED = 8  # Left on SIGTERM.
+    LEFT = 9  # Was restarted, but found no way back into the script.
 
 
 class Membership(NamedTuple):

@@ -1,0 +1,130 @@
+"""AsyDAGP under Lightning Fabric."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+from lightning.fabric.strategies import DDPStrategy
+from lightning.fabric.utilities import move_data_to_device
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from ...job.data.rows import Rows, reshard, sampler_of
+from ...optimizer import AsyDAGP
+from .._own_loop import OwnLoop
+from .._private_parts import importing_from, require
+from .common import AmongLiveRanks
+
+with importing_from("lightning"):
+    from lightning.fabric.strategies.strategy import _BackwardSyncControl
+    from lightning.fabric.wrappers import _FabricDataLoader
+require(DDPStrategy, "_backward_sync_control", "_precision")
+require(_FabricDataLoader, "_dataloader", "_device")
+
+
+class FabricStrategy(AmongLiveRanks, DDPStrategy):
+    package = "lightning.fabric"
+    _ranks: OwnLoop
+
+    def __init__(self, **arguments: Any) -> None:
+        self._ranks, self._models = OwnLoop(arguments, "fabric.strategy.batches"), list[nn.Module]()
+        super().__init__(**arguments)
+        self._backward_sync_control = _Deferring(self._ranks)
+
+    def batches(self, loader: Any, epochs: float = 1) -> Iterator[Any]:
+        """Yield batches until the ranks together have made `epochs` passes, counted from the start of training.
+
+        Quick ranks take the rows that slow or lost ranks have not reached. All hold the same model when the loop ends.
+        """
+        if not isinstance(loader, _FabricDataLoader):
+            return self._ranks.batches(loader, epochs, None, None)
+        passes: Any = loader._dataloader
+        world, device = self._ranks.world, loader._device
+        numbering = (self.global_rank, self.world_size) if world is None else (world.rank, world.size)
+        passes.reshard(*numbering)
+        if (rows := Rows.of(passes.loader, *numbering)) is not None and device is not None:
+            rows.move = lambda batch: move_data_to_device(batch, device)
+        return self._ranks.batches(passes, epochs, rows, loader)
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        world = self._ranks.world
+        return super().distributed_sampler_kwargs if world is None else {"num_replicas": world.size, "rank": world.rank}
+
+    def setup_module(self, module: nn.Module) -> Any:
+        self._models.append(module)
+        return module
+
+    def setup_optimizer(self, optimizer: Optimizer) -> AsyDAGP:
+        return self._ranks.wrap(optimizer, self._models)
+
+    def process_dataloader(self, dataloader: Any) -> Any:
+        return _Passes(dataloader, self._ranks)
+
+    def backward(self, *args: Any, **kwargs: Any) -> None:
+        self._ranks.count_backward()
+        super().backward(*args, **kwargs)
+
+    def all_reduce(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self._ranks.retrying(super().all_reduce, *args, **kwargs)
+
+    def barrier(self, *args: Any, **kwargs: Any) -> None:
+        self._ranks.agree()
+        super().barrier(*args, **kwargs)
+
+    def save_checkpoint(self, path: Any, state: dict[str, Any], *args: Any, **kwargs: Any) -> None:
+        if self._ranks.is_outside:
+            return
+        self._ranks.agree()
+        super().save_checkpoint(path, state, *args, **kwargs)
+        self._save_own(path, {key: each.state_dict() for key, each in state.items() if isinstance(each, AsyDAGP)})
+
+    def load_checkpoint(self, path: Any, state: Any = None, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        ours = (
+            {key: each for key, each in state.items() if isinstance(each, AsyDAGP)} if isinstance(state, dict) else {}
+        )
+        saved = {**state, **dict.fromkeys(ours)} if ours else state
+        remainder = super().load_checkpoint(path, saved, *args, **kwargs)
+        self._load_own(path, saved if ours else remainder)
+        if ours:
+            state.update({key: value for key, value in saved.items() if key not in ours})
+        for key, optimizer in ours.items():
+            if saved[key] is not None:
+                optimizer.load_state_dict(saved[key])
+        return remainder
+
+
+class _Deferring(_BackwardSyncControl):
+    def __init__(self, loop: OwnLoop) -> None:
+        self._ranks = loop
+
+    def no_backward_sync(self, module: nn.Module, enabled: bool) -> AbstractContextManager[None]:
+        return self._ranks.deferring(enabled)
+
+
+class _Passes:
+    """Stands for a loader, and tells of each pass over it."""
+
+    def __init__(self, loader: Any, ranks: OwnLoop) -> None:
+        vars(self).update(vars(loader))  # Fabric copies a loader's attributes from there.
+        self.loader, self._ranks = loader, ranks
+
+    def reshard(self, number: int, count: int) -> bool:
+        """A loader with no sampler of the job's is this rank's own, and there is nothing to deal."""
+        world, sampler = self._ranks.world, sampler_of(self.loader)
+        if world is not None and sampler is not None and (sampler.rank, sampler.num_replicas) in world.numberings:
+            reshard(sampler, number, count)
+        return True
+
+    def __iter__(self) -> Iterator[Any]:
+        self._ranks.begin_pass(self, self.reshard)
+        yield from self.loader
+        self._ranks.end_pass()
+
+    def __len__(self) -> int:
+        return len(self.loader)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "loader":
+            raise AttributeError(name)
+        return getattr(self.loader, name)

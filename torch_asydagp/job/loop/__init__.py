@@ -1,0 +1,1 @@
+"""The one loop in which ranks share work: they spend a budget, and then leave together."""

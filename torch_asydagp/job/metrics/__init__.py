@@ -1,0 +1,1 @@
+"""Statistics, averages, and what the user is told of the other ranks."""

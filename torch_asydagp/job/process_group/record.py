@@ -1,0 +1,80 @@
+"""The outcomes of the collectives that a restarted rank will run into on its way back to the others.
+
+It runs the script from the start, alone. So that it gets true values there, the ranks keep what they got, by *stretch*:
+the set-up, and whatever lies between two shared loops.
+"""
+
+from collections import Counter
+from typing import Any
+
+from ...transport import Topic, Transport
+
+SET_UP = "the set-up"
+MOST_BYTES = 4 << 20
+# The members after a call, each one's part, those for lack of which it raised, and whether it may then be made again.
+Outcome = dict[str, Any]
+_OUTCOME = {"members": [int], "parts": [str], "lost": [int], "may_repeat": bool}
+RECORD = Topic("record", {"open": str, "stretches": {str: {"members": [int], "outcomes": {str: [_OUTCOME]}}}})
+
+
+class Record:
+    """A member adds to it. A rank that is outside takes a member's, and replays it.
+
+    Attributes:
+        stretch: the one that this rank is in, or "" while it trains.
+    """
+
+    def __init__(self) -> None:
+        self.stretch, self._bytes = "", 0
+        self._post: dict[str, Any] = {"open": "", "stretches": {}}  # Any change makes new dicts.
+        self._posted: Any = None
+        self._replayed: Counter[str] = Counter()
+        self._members: list[int] = []
+
+    @property
+    def may_grow(self) -> bool:
+        return bool(self.stretch) and self._post["open"] == self.stretch
+
+    @property
+    def members(self) -> list[int]:
+        """Those at this rank's point of the script, if they are known."""
+        return self._members or self._post["stretches"].get(self.stretch, {}).get("members", [])
+
+    def stretches(self) -> set[str]:
+        return set(self._post["stretches"])
+
+    def begin(self, stretch: str, members: list[int]) -> None:
+        self.stretch, self._replayed, self._members = stretch, Counter(), []
+        if members:
+            new = {stretch: {"members": members, "outcomes": {}}} if stretch else {}
+            self._post = {"open": stretch, "stretches": new | self._post["stretches"]}
+
+    def add(self, call: str, outcome: Outcome) -> None:
+        if name := self._post["open"]:
+            self._bytes += 100 + sum(map(len, outcome["parts"]))
+            if self._bytes > MOST_BYTES:
+                self._post = {**self._post, "open": ""}
+                return
+            stretch = self._post["stretches"][name]
+            outcomes = {**stretch["outcomes"], call: [*stretch["outcomes"].get(call, ()), outcome]}
+            self._post = {
+                "open": name,
+                "stretches": {**self._post["stretches"], name: {**stretch, "outcomes": outcomes}},
+            }
+
+    def publish(self, transport: Transport) -> None:
+        if self._posted is not (post := self._post):
+            self._posted = post
+            transport.post(RECORD, post)
+
+    def take(self, post: Any) -> None:
+        if post is not self._post:
+            self._post, self._bytes = post, len(str(post))
+
+    def replay(self, call: str) -> Outcome | None:
+        """Return that of the next such call, or None if there is none yet."""
+        outcomes = self._post["stretches"].get(self.stretch, {"outcomes": {}})["outcomes"].get(call, ())
+        if (index := self._replayed[call]) >= len(outcomes):
+            return None
+        self._replayed[call], self._members = index + 1, outcomes[index]["members"]
+        return outcomes[index]

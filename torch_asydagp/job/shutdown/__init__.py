@@ -1,0 +1,1 @@
+"""Signals, and the ways in which a rank ends."""
