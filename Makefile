@@ -40,6 +40,7 @@ paper: .venv/examples.installed
 
 soak: .venv/test.installed
 	$(BIN)/pytest $(PARALLEL) -m soak
+	$(BIN)/python -m tests.floors --numprocesses 2
 	$(BIN)/python -m tests.soak
 	$(BIN)/python -m tests.soak --group 2 --seconds 240
 	$(BIN)/python -m tests.kills

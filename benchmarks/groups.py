@@ -15,8 +15,8 @@ from benchmarks.harness.hosts import Hosts, bytes_sent
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.time_to_loss import arrival
 from benchmarks.harness.trial import Trial, excess, excess_by_seed, mean
-from benchmarks.parity import PAD
 from benchmarks.slow_link import SLOWNESS, tuned_rival
+from benchmarks.stragglers import PAD
 from examples.reports import Report, Table
 from torch_asydagp import AsyDAGP
 

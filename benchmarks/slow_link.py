@@ -8,7 +8,7 @@ from benchmarks.harness import tuning
 from benchmarks.harness.runs import outcomes
 from benchmarks.harness.time_to_loss import arrival
 from benchmarks.harness.trial import Trial, excess, mean
-from benchmarks.parity import PAD
+from benchmarks.stragglers import PAD
 from examples.reports import Chart, Report, Table, panel
 
 WITHIN, SLOWNESS = 1.03, 5.0

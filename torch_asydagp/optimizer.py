@@ -139,7 +139,7 @@ class AsyDAGP(Facade):
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
         is_first = closure is None and not (torch.compiler.is_compiling() or self.state)
-        if is_first and distributed_checkpoint.is_priming(self.param_groups):
+        if is_first and distributed_checkpoint.is_priming(self):
             if self._manager.stepper.wrapped is not None:
                 with torch.no_grad():
                     self._manager.stepper.wrapped.make_state()

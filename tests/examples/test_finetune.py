@@ -12,7 +12,8 @@ TEXT = "the quick brown fox jumps over a lazy dog. " * 300
 
 
 @pytest.mark.processes
-@pytest.mark.parametrize("lora", [pytest.param(0, marks=pytest.mark.soak), 4])
+@pytest.mark.soak
+@pytest.mark.parametrize("lora", [0, 4])
 def test_it_learns_the_users_text_and_saves_what_transformers_loads(tmp_path, lora):
     transformers, peft = map(pytest.importorskip, ("transformers", "peft"))  # Here, so that one worker imports them.
     torch.manual_seed(0)

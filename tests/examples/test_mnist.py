@@ -30,6 +30,7 @@ def test_flagship_on_four_ranks(tmp_path):
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_constrained_flagship_is_killed_and_resumed_on_another_graph(tmp_path):
     arguments = [LOCAL, LOGISTIC, "--logdir", tmp_path, "--constrained", "--save-every", 0.2]
     deadline = time.monotonic() + 90
@@ -50,6 +51,7 @@ def write_idx(path, array):
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_full_mnist_in_float32_on_ranks_that_do_not_divide_the_samples(tmp_path):
     raw = tmp_path / "data/MNIST/raw"
     raw.mkdir(parents=True)
@@ -65,6 +67,7 @@ def test_full_mnist_in_float32_on_ranks_that_do_not_divide_the_samples(tmp_path)
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_network_learns_all_digits_from_sorted_shards(tmp_path):
     output = output_of([LOCAL, NETWORK, "--steps", 400, "--logdir", tmp_path], tmp_path / "log", NPROC=2)
     assert reported(output, "test accuracy") > 0.85, "a rank's own five digits would give 0.5"

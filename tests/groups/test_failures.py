@@ -100,6 +100,7 @@ def test_a_group_is_lost_as_a_whole_and_comes_back_as_a_whole(victim, comes_back
         assert_solved(job, steps, go_on, list(range(6)) if comes_back else others)
 
 
+@pytest.mark.soak
 def test_a_group_may_come_late_and_catches_up_after_one_of_its_ranks_was_frozen():
     steps, go_on = shared_array("q", 4), shared_array("q", 2)
     with Job(4, train_until_told, steps, go_on, {"min_ranks": 2}, restartable=True, first=[2, 3]) as job:

@@ -104,6 +104,7 @@ def test_every_ranks_data_and_set_count_as_they_do_without_groups(groups, wraps,
     quadratic.assert_all_at(run(size, train), quadratic.optimum(range(size), constrained, 0.1 * wraps))
 
 
+@pytest.mark.soak
 def test_sets_on_the_whole_vector_and_bounds_hold_for_the_group():
     import cvxpy as cp
 

@@ -148,7 +148,7 @@ def language_model(slow=True):
 
     def count(*_):
         model.computed += model.training
-        time.sleep(0.1 * RANK * model.training * slow)
+        time.sleep(0.2 * RANK * model.training * slow)
 
     model.register_forward_pre_hook(count)
     return model

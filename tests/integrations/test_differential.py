@@ -13,8 +13,8 @@ JOB = ["-m", "tests.integrations.differential_job"]
 @pytest.mark.parametrize(
     ("framework", "seeds", "shapes"),
     [
-        ("Accelerate", (0, 0), (0, 1, 4, 7, 9, 12, 14, 15)),
-        pytest.param("Accelerate", (0, 8), (2, 3, 5, 6, 8, 10, 11, 13), marks=pytest.mark.soak),
+        ("Accelerate", (0, 0), (1, 4, 7, 12, 14)),
+        pytest.param("Accelerate", (0, 8), (0, 2, 3, 5, 6, 8, 9, 10, 11, 13, 15), marks=pytest.mark.soak),
         pytest.param("Fabric", (8, 12), range(16), marks=pytest.mark.soak),
     ],
 )

@@ -45,7 +45,7 @@ def run_ranks(way, tmp_path):
     ("way", "codes", "rank_0_says"),
     [
         ("destroy", [0, 0], "lost ()"),
-        ("drop", [0, 0], "training"),
+        pytest.param("drop", [0, 0], "training", marks=pytest.mark.soak),
         ("exception", [0, 1], "lost rank 1 (it failed)"),
         pytest.param("exception in with", [0, 1], "lost (1,)", marks=pytest.mark.soak),
         pytest.param("exit", [0, 7], "rank 1 exited without finish()", marks=pytest.mark.soak),
@@ -65,6 +65,7 @@ def test_forgetting_finish_exits_cleanly_and_the_last_rank_does_not_drift(tmp_pa
     np.testing.assert_allclose(list(map(float, point)), quadratic.optimum(range(2)), atol=1e-5)
 
 
+@pytest.mark.soak
 def test_ctrl_c_ends_torchrun_and_its_workers(tmp_path):
     log = tmp_path / "log"
     with command([*torchrun(2), *SCRIPT, "interrupt in with"], log) as launcher:

@@ -48,7 +48,7 @@ def bytes_a_step(cluster, xs, opts):
         (4, "float32", 2),
         (16, "float32", 2),
         (17, "bfloat16", 4),
-        (65, "float32", 4),
+        pytest.param(65, "float32", 4, marks=pytest.mark.soak),
     ],
 )
 def test_it_sends_no_more_than_an_all_reduce_and_holds_few_neighbours(size, dtype, neighbors):
@@ -119,7 +119,7 @@ def test_compression_by_default_does_not_round_pretrained_weights():
 
 
 @pytest.mark.filterwarnings("ignore:.*lost rank 5")
-@pytest.mark.parametrize("wraps", [False, True])
+@pytest.mark.parametrize("wraps", [pytest.param(False, marks=pytest.mark.soak), True])
 def test_the_defaults_reach_the_optimum_through_loss_a_straggler_and_a_lost_rank(wraps):
     wave = torch.arange(LARGE).sin()
     network = Ranks(

@@ -25,7 +25,7 @@ def loader(rows, batch_size, shuffle=True, **options):
 def train(rank, x, opt, batches, *, every=1, slow=0):
     seen = []
     for batch in batches:
-        time.sleep(0.03 if rank == slow else 0.004)
+        time.sleep(0.3 if rank == slow else 0.004)
         seen.append(batch.tolist())
         if len(seen) % every == 0:
             quadratic.step(rank, x, opt)
@@ -79,9 +79,9 @@ def test_quick_ranks_take_the_rows_of_a_slow_one(epochs, every, options):
 @pytest.mark.processes
 def test_ranks_in_step_take_ddps_batches():
     def job(rank):
-        (x, opt), seen, data = quadratic.make(rank), [], loader(100, 4, drop_last=True)
+        (x, opt), seen, data = quadratic.make(rank), [], loader(50, 4, drop_last=True)
         for batch in opt.batches(data, 2):
-            seen += train(rank, x, opt, [batch])
+            seen += train(rank, x, opt, [batch], slow=None)
             dist.barrier()
         opt.finish()
         assert seen == [batch.tolist() for epoch in range(2) for batch in data.sampler.set_epoch(epoch) or data]
@@ -159,7 +159,7 @@ def test_the_place_in_the_data_is_the_jobs_in_a_world_of_any_size(tmp_path):
 def test_ranks_whose_shared_datasets_differ_are_told():
     def job(rank):
         x, opt = quadratic.make(rank)
-        train(rank, x, opt, opt.batches(loader(400 + 100 * rank, 2), 1))
+        train(rank, x, opt, opt.batches(loader(40000 + 100 * rank, 2), 1))
 
     for failure in run(2, job, allow_failures=True):
         assert failure.kind is ValueError and "leave out the DistributedSampler" in failure.message

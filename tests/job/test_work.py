@@ -65,6 +65,20 @@ def test_batches_of_unlike_loaders_add_up_to_the_epochs_and_end_on_a_step(sized)
 
 
 @pytest.mark.processes
+def test_a_loop_runs_to_its_own_goal_though_ranks_have_resumed_at_different_ones():
+    def train(rank):
+        (x, opt), reached = quadratic.make(rank), {}
+        for goal in (10, 40, 70)[rank:]:
+            for _ in opt.steps(mean=goal):
+                quadratic.step(rank, x, opt)
+            reached[goal] = opt.progress
+        opt.finish()
+        return all(progress >= goal for goal, progress in reached.items())
+
+    assert run(2, train) == [True, True]
+
+
+@pytest.mark.processes
 def test_a_rank_with_an_empty_loader_holds_nobody_up():
     def train(rank):
         x, opt = quadratic.make(rank)

@@ -57,12 +57,13 @@ def descend(rank, x, opt, **until):
         opt.step()
 
 
+# A step on this device outlasts the usual pace. Steps would then run on old news, and take seven times as many.
 @pytest.mark.parametrize(
     ("wraps", "constrained", "options"),
     [
-        (False, True, {"faults": Faults(delay=0.002)}),
-        (True, False, {"compress": 4}),
-        pytest.param(True, True, {"compress": 16, "messages": "mean"}, marks=pytest.mark.soak),
+        (False, True, {"faults": Faults(delay=0.002), "pace": 0.2}),
+        (True, False, {"compress": 4, "pace": 0.2}),
+        pytest.param(True, True, {"compress": 16, "messages": "mean", "pace": 0.2}, marks=pytest.mark.soak),
     ],
     ids=str,
 )
@@ -90,7 +91,9 @@ def test_the_optimum_is_reached_through_a_checkpoint(on_device, wraps, constrain
 def test_a_bound_on_a_function(on_device):
     def train(rank, device):
         x, target = torch.zeros(2, dtype=torch.float64).to(device.GPU).requires_grad_(), torch.tensor([3.0, 4.0])
-        with AsyDAGP([x], 0.3, constraint=None if rank else constraints.AtMost(lambda: x.square().sum(), 1.0)) as opt:
+        with AsyDAGP(
+            [x], 0.3, constraint=None if rank else constraints.AtMost(lambda: x.square().sum(), 1.0), pace=0.2
+        ) as opt:
             for _ in opt.steps(tol=1e-6):
                 x.grad = x.detach() - target.to(x)
                 opt.step()

@@ -84,6 +84,7 @@ def test_a_killed_rank_is_restarted_by_its_own_launcher_and_nobody_else_is(tmp_p
 
 
 @pytest.mark.parametrize("hosts", [{"count": 2, "ipv6": True}], indirect=True)
+@pytest.mark.soak
 def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
     logs, job = [tmp_path / f"{index}.log" for index in range(2)], [*JOB, tmp_path, 0]
     with contextlib.ExitStack() as stack:
@@ -98,6 +99,7 @@ def test_a_rank_a_host_over_ipv6_with_the_store_apart(hosts, tmp_path):
 
 
 @pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
+@pytest.mark.soak
 def test_an_interface_that_leads_nowhere_gets_gloos_own_reason(hosts, tmp_path):
     logs, job = [tmp_path / f"{index}.log" for index in range(2)], [*JOB, tmp_path, 0]
     with contextlib.ExitStack() as stack:

@@ -69,6 +69,7 @@ def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_hosts_take_free_places_and_one_that_is_stopped_holds_nobody_up(tmp_path):
     (tmp_path / "hold").touch()
     launch = ["asydagp-run", "--nnodes=1:3", f"--rdzv-endpoint=127.0.0.1:{free_port()}", *JOB, tmp_path, 0]

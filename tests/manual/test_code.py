@@ -2,6 +2,7 @@
 
 import os
 import re
+import time
 
 import pytest
 import torch
@@ -99,10 +100,28 @@ def test_the_readmes_constraints_end_at_a_solvers_optimum():
 
 @pytest.mark.processes
 def test_the_guides_script_under_torchrun(tmp_path):
-    (code,) = blocks("docs/guide.md", "python")
+    code = blocks("docs/guide.md", "python")[0]
     (tmp_path / "train.py").write_text(f"import os\nos.chdir({str(tmp_path)!r})\n{code}")
     output_of([*torchrun(2), tmp_path / "train.py"], tmp_path / "log")
     assert (torch.load(tmp_path / "model.pt")["weight"] - 1).abs().max() < 0.01
+
+
+@pytest.mark.processes
+def test_the_guides_loop_with_a_counter_resumes_at_the_jobs_step(tmp_path):
+    def train(rank, max_steps):
+        names, seen = script(rank), []
+        names |= {"max_steps": max_steps, "save_every": 40, "evaluate": lambda model: None}
+        names["lr_at"] = lambda step: seen.append(step) or 0.1 * (1 - step / 200)
+        names["get_batch"] = lambda: time.sleep(0.004 if rank else 0.02) or names["loader"][0]
+        names["loss_on"] = lambda batch: names["loss_fn"](names["model"](batch[0]), batch[1])
+        os.chdir(tmp_path)
+        exec(blocks("docs/guide.md", "python")[1], names)
+        return seen, names["model"].weight.detach()
+
+    (slow, _), (quick, _) = run(2, train, 100, fresh=True)
+    (_, first), (resumed, second) = run(2, train, 160, fresh=True)
+    assert len(quick) > 2 * len(slow) and 80 <= resumed[0] < 100 and resumed[-1] < 160
+    assert torch.equal(first, second) and (first - 1).abs().max() < 0.01
 
 
 @pytest.mark.processes

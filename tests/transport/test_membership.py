@@ -67,7 +67,7 @@ GRAPHS = {"ring": Topology.ring, "exponential": Topology.exponential, "star": To
     ("graph", "victim", "blow"),
     [
         pytest.param("ring", 0, signal.SIGKILL, marks=pytest.mark.soak),
-        ("exponential", 2, signal.SIGSTOP),
+        pytest.param("exponential", 2, signal.SIGSTOP, marks=pytest.mark.soak),
         ("star", 0, signal.SIGKILL),
     ],
 )
@@ -92,7 +92,7 @@ def test_survivors_reach_their_own_optimum_and_exit_cleanly(graph, victim, blow)
         ("ring", 3, signal.SIGKILL),
         pytest.param("exponential", 0, signal.SIGKILL, marks=pytest.mark.soak),
         pytest.param("ring", 0, signal.SIGSTOP, marks=pytest.mark.soak),
-        ("star", 0, signal.SIGSTOP),
+        pytest.param("star", 0, signal.SIGSTOP, marks=pytest.mark.soak),
     ],
 )
 def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, blow):
@@ -116,7 +116,7 @@ def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, bl
         assert list(starts[victim]) in held
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize("blow", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.soak)])
 def test_survivors_go_on_long_before_the_deadline_and_end_without_a_rank_only_if_it_is_surely_gone(blow):
     board = Board(4)
     with Job(4, keep_training, board, {"lost_after": 1000}) as job:

@@ -10,7 +10,6 @@ from enum import Enum, auto
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch.optim import Optimizer
 
 from ..constraints.base import Projection
@@ -74,8 +73,7 @@ class Manager:
 
     def __init__(self, options: Options, process_group: Any, schedules: Schedules) -> None:
         self._options, self._rendezvous = options, start.open_rendezvous(process_group)
-        self._world = self._rendezvous.group if isinstance(self._rendezvous, Rendezvous) else process_group
-        self._world = self._world if isinstance(self._world, dist.ProcessGroup) else None
+        self._world = None if isinstance(process_group, VirtualRendezvous) else process_group
         self.rank, self.size = (0, 1) if self._rendezvous is None else (self._rendezvous.rank, self._rendezvous.size)
         self.state, self.steps, self._schedules = State.STARTING, 0, weakref.proxy(schedules)
         self.progress, self._findings = Progress(self.rank, self.size), Findings()
@@ -121,6 +119,7 @@ class Manager:
                 releases.callback(self.monitor.close)
             links = start.connect(rendezvous, options, topology, gains, stepper, shared)
             self.topology, self.seed, self.has_rejoined = links.topology, links.seed, links.rejoined
+            self.progress.ledger.is_late = links.rejoined
             self.state = State.REJOINED if links.rejoined else State.READY
             peers = rendezvous.global_ranks if isinstance(rendezvous, Rendezvous) else []
             self.sync = Sync(weakref.proxy(self), peers, is_outside=links.rejoined)

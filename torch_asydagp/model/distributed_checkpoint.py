@@ -12,7 +12,7 @@ groups load the first one's state.
 import copy
 import io
 from collections import OrderedDict, UserDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple
 
@@ -50,10 +50,11 @@ class _FirstGroup(dict[str, Any]):
         return OrderedDict, (), None, None, iter(self.items())  # Which `weights_only` admits.
 
 
-def is_priming(groups: Sequence[Mapping[str, Any]]) -> bool:
-    """Whether a step would move nothing: every lr and every gradient is zero. So the package has state created."""
-    if any(group["lr"] for group in groups):
+def is_priming(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether a step would move nothing: every lr is set to zero, and so is every gradient. So state is asked for."""
+    if any(group["lr"] for group in optimizer.param_groups) or optimizer.defaults.get("lr") == 0:
         return False
+    groups = optimizer.param_groups
     trained = (param for group in groups for param in group["params"] if param.requires_grad)
     return all(param.grad is not None and not local(param.grad).any() for param in trained)
 

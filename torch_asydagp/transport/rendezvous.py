@@ -44,7 +44,6 @@ class Rendezvous:
 
     def __init__(self, group: dist.ProcessGroup, *, restarts_together: bool, purpose: str = "") -> None:
         self.rank, self.size, self._restarts_together = group.rank(), group.size(), restarts_together
-        self.group = group
         # Like collectives, optimizers are matched across ranks by the order in which they are made.
         key = group.group_name + purpose, self.size, self.rank
         _opened[key] += 1

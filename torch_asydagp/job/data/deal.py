@@ -41,8 +41,10 @@ class Deal:
     def parse(cls, text: str) -> "Deal":
         """Undo `text`, or raise ValueError."""
         fields = json.loads(text)
-        if not (has_shape(fields, _SHAPE) and all(fields[name] for name in _SIZES)) or any(
-            len(layer) < 4 or not all(layer[1:4]) for layer in fields["earlier"]
+        if not (
+            has_shape(fields, _SHAPE)
+            and _are_sizes(*(fields[name] for name in _SIZES))
+            and all(len(layer) >= 4 and _are_sizes(fields["rows"], *layer[1:4]) for layer in fields["earlier"])
         ):
             raise ValueError("the record of how the rows were dealt is damaged")
         return cls(**{name: fields[name] for name in _SHAPE})
@@ -102,6 +104,10 @@ class Deal:
         for epoch in {layer[0] for layer in earlier}:
             done |= new.until(epoch, int((new.places(epoch)[: new.lane] < 0).sum())) - new.until(epoch)
         return new, done
+
+
+def _are_sizes(rows: int, ranks: int, lane: int, multiple: int) -> bool:
+    return 0 < multiple <= lane and 0 < ranks <= 1 << 20 and ranks * (lane - 1) < rows
 
 
 def _deal(places: Any, ranks: int, lane: int, multiple: int) -> Any:

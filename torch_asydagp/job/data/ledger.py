@@ -22,7 +22,7 @@ _LEDGER = Topic(
     "ledger",
     {
         "deal": str,
-        "weight": int,  # The cells that were done when the deal was made or loaded. Of two deals, the heavier wins.
+        "weight": int,  # It grows with the cells done when the deal was made or loaded. The heavier deal wins.
         "loop": int,  # The loop that this rank is in, or 0.
         "last_loop": int,
         "epoch": int,  # The last in which it has taken its lane.
@@ -44,12 +44,14 @@ class Ledger:
 
     Attributes:
         grain: the cells in one of this rank's steps.
+        is_late: whether it has joined a running job, whose deal then prevails over any checkpoint's.
         shares: whether it gives cells of its own lanes away, and not only those that it has been given.
     """
 
     def __init__(self, rank: int) -> None:
         self._rank, self.deal, self.grain, self.shares = rank, Deal(0, 1, 1, 1, 0), 1, True
         self._transport: Transport | None = None
+        self.is_late = False
         self.done = self._own_done = self._todo = self._taken = self._kept = self._goal = Cells()
         self._weight = self._loop = self._last_loop = self._epoch = self._asked = self._received = 0
         self._batch_size, self._began_at, self._is_idle, self._error = 1, 0.0, False, ""
@@ -74,7 +76,8 @@ class Ledger:
     def restore(self, text: str) -> None:
         """What the other ranks have done since then stays done."""
         with self._locked():
-            self._take_deal(*(parse(text) if text else (Deal(0, 1, 1, 1, 0), Cells())))
+            if text or not self._loop:
+                self._take_deal(*(parse(text) if text else (Deal(0, 1, 1, 1, 0), Cells())))
 
     def move_to(self, transport: Transport | None) -> None:
         self._transport, self._seen, self._posted, self._peers = transport, None, {}, {}
@@ -164,7 +167,8 @@ class Ledger:
 
     def _take_deal(self, deal: Deal, done: Cells, weight: int | None = None) -> None:
         self.deal, self.done, self._own_done = deal, done, done
-        self._weight, self._seen, self._peers = len(done) if weight is None else weight, None, {}
+        self._weight = (1 + len(done)) * (not self.is_late) if weight is None else weight
+        self._seen, self._peers = None, {}
         self._todo, self._taken, self._ask, self._gifts = Cells(), Cells(), [], {}
         self._epoch, self._kept = deal.whole_epochs(done), self._kept - done
         if self._loop:

@@ -21,7 +21,8 @@ _SETTLED = Topic("settled", [int])  # The loop and the view in which this rank's
 class Goal(Budget):
     """That of one loop. `index` counts the loops, so that ranks know each other's to be the same.
 
-    `is_enough` says that the job as a whole has done its work. Like the time, one rank's word ends the loop for all.
+    `is_enough` says that the job has done its work, which each rank sees in the job's counts: ranks that have resumed
+    from different moments count their loops differently. For the other limits, one rank's word ends the loop for all.
     """
 
     def __init__(
@@ -74,11 +75,11 @@ class Goal(Budget):
     def _judge(self, steps: int) -> bool:
         now = time.monotonic()
         self._started = now if self._started is None else self._started
-        is_due = (
-            self._gives_up
-            or now - self._started >= self._seconds
-            or (self._is_enough is not None and self._is_enough())
-        )
+        if self._is_enough is not None and self._is_enough():
+            return True
+        if self._n == self._seconds == math.inf and self.tol is None:
+            return False
+        is_due = self._gives_up or now - self._started >= self._seconds
         if self._exchange is None:
             return is_due or steps >= self._n or bool(self._settled_in)
         transport = self._exchange.transport

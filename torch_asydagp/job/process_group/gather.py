@@ -10,7 +10,7 @@ from torch import Tensor
 from ...support.checks import has_shape
 from ...transport import Lead, Message, Transport
 
-OFFER = {"call": str, "data": str, "world": [int], "wants": str, "mates": [int]}
+OFFER = {"call": str, "data": str, "world": [int], "wants": str, "mates": [int], "start": int}
 
 
 def all_gather(transport: Transport, offer: dict[str, Any]) -> dict[int, Any]:

@@ -25,7 +25,8 @@ from ..metrics.notices import RankLostError
 from .gather import all_gather, to_text
 from .record import MOST_BYTES, RECORD, SET_UP, Outcome, Record
 
-_STATUS = Topic("status", {"world": [int], "wants": str, "mates": [int]})  # See `_offer`.
+_STATUS = Topic("status", {"world": [int], "wants": str, "mates": [int], "start": int})  # See `_offer`.
+_ADMITTING = Topic("admitting", int)  # The members' count of syncs, when this one last came to admit a rank.
 _BARRIER, _ADMIT, _OUTSIDE = "barrier", "admit", ""
 _MOST_GATHERED = 1 << 28  # Bytes from all ranks in one call.
 
@@ -74,6 +75,7 @@ class World:
         self._syncs, self._wants, self._record = 0, "", Record()
         self._admission: tuple[list[int], int, str] | None = None  # The members, their syncs, and the leader's state.
         self._has_lost_a_mate = False
+        self._starts: dict[int, int] = {}  # The members'. Their last wish to be admitted may still be in the gossip.
         self._is_closed, self._stand_in, self._attending = False, threading.Thread(), threading.Lock()
         atexit.register(self.close)
         if transport.join(share_model=True):
@@ -161,10 +163,15 @@ class World:
         return self._record.stretches()
 
     def is_admission_due(self, place: str) -> bool:
-        return bool(self.members and self._whole(self._transport.live_posts(_STATUS), place))
+        """Whether a rank waits at `place`, or another member thinks so and waits for this one."""
+        statuses = self._transport.live_posts(_STATUS).items()
+        new = {rank: status for rank, status in statuses if status["start"] != self._starts.get(rank)}
+        is_awaited = self._syncs in self._transport.live_posts(_ADMITTING).values()
+        return bool(self.members and (is_awaited or self._whole(new, place)))
 
     def admit(self, place: str, state: Callable[[], bytes]) -> set[int]:
         """If all members call this together, they admit the ranks that wait at `place`, with the leader's state."""
+        self._transport.post(_ADMITTING, self._syncs)
         stayed = self._sync(f"{_ADMIT} {place}", to_text(state()) if self.members[0] == self.rank else "")
         return set(self.members) - stayed.keys()
 
@@ -229,7 +236,8 @@ class World:
 
     def _offer(self, call: str, data: str) -> dict[str, Any]:
         world = [self._syncs, *self.members] if self.members else []
-        return {"call": call, "data": data, "world": world, "wants": self._wants, "mates": self.mates}
+        start = self._transport.incarnations()[self.rank]
+        return {"call": call, "data": data, "world": world, "wants": self._wants, "mates": self.mates, "start": start}
 
     def _sync(self, call: str, data: str) -> dict[int, str]:
         """Take part in syncs until all members make this call. A member that came to admit a rank goes on."""
@@ -244,6 +252,7 @@ class World:
                 members, syncs, calls = self._settle(offers)
                 if self.rank not in members:
                     self._give_up_membership()
+                self._starts = {rank: offers[rank]["start"] for rank in members}
                 self._change_to(members, syncs)
                 if len(others := {each for each in calls.values() if not each.startswith(_ADMIT)}) > 1:
                     other = next(rank for rank, each in calls.items() if each in others - {call})
@@ -306,6 +315,7 @@ class World:
                     offers = all_gather(transport, self._offer(_OUTSIDE, ""))
                     members, syncs, calls = self._settle(offers)
                     if self.rank in members:
+                        self._starts = {rank: offers[rank]["start"] for rank in members}
                         self._admission = members, syncs, offers[min(calls)]["data"]
 
     def _post_status(self) -> None:
