@@ -3,6 +3,7 @@ import contextlib
 import copy
 import datetime
 import functools
+import inspect
 import os
 import signal
 import warnings
@@ -217,10 +218,11 @@ def a_backbone_is_unfrozen_and_that_run_resumes():
             return common.sgd(self.model)
 
     saver = callbacks.ModelCheckpoint(FOLDER / "d", save_last=True)
+    trusting = {"weights_only": False} if "weights_only" in inspect.signature(L.Trainer.fit).parameters else {}
     for epochs in (2, 3):
         weights, module = [], Tuned()
         fitter = trainer(max_epochs=epochs, callbacks=[callbacks.BackboneFinetuning(1), saver])
-        fitter.fit(module, common.loader(), ckpt_path=saver.last_model_path or None, weights_only=False)
+        fitter.fit(module, common.loader(), ckpt_path=saver.last_model_path or None, **trusting)
         common.assert_agreed(module)
         if epochs == 2:  # As under DDP, the callback does not unfreeze it again on resuming.
             assert len({weight for epoch, weight in weights if epoch == 0}) == 1 < len({each for _, each in weights})

@@ -1,5 +1,6 @@
 """The real libraries under real torchrun. Importing them is slow, so each launch runs all of a job's cases."""
 
+import collections
 import sys
 
 import pytest
@@ -37,6 +38,19 @@ def test_each_framework_outlives_the_host_of_rank_0_and_takes_it_back(cases, tmp
     launch = [sys.executable, "-m", "tests.integrations.crashing_job", tmp_path, *cases]
     output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true")
     assert output.count("has outlived") == len(cases)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("sizes", [(3, 2), (2, 3), (2, 2), (2, 1)], ids=str)
+def test_a_resume_within_an_epoch_misses_no_row(sizes, tmp_path):
+    if sys.version_info < (3, 11):
+        pytest.skip("transformers needs Python 3.11")
+    for size, stage in zip(sizes, ("save", "resume"), strict=True):
+        launch = [*torchrun(size), "-m", "tests.integrations.resuming_job", tmp_path, stage]
+        output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true")
+    for name in ("lightning", "trainer", "accelerate"):
+        counts = collections.Counter(" ".join(path.read_text() for path in tmp_path.glob(f"{name}-rows-*")).split())
+        assert len(counts) == 600 and min(counts.values()) == 2 and counts.total() < 1.02 * 1200, name
 
 
 def test_a_missing_private_part_is_named_with_the_version():

@@ -179,7 +179,7 @@ def test_a_default_device_changes_nothing(on_device):
     def train(rank, device):
         with device.GPU:
             x = torch.zeros(4, requires_grad=True)
-            with AsyDAGP(optim.SGD([x], 0.2, weight_decay=1.0), compress=8) as opt:
+            with AsyDAGP(optim.SGD([x], 0.2, weight_decay=1.0), compress=8, pace=0.2) as opt:
                 for _ in opt.steps(tol=1e-4):
                     x.grad = x.detach() - 4 * rank
                     opt.step()

@@ -73,7 +73,7 @@ def rows_of(loader: Any, size: int) -> Rows | None:
         for part in (twin, getattr(twin, "sampler", twin)):
             if hasattr(part, "set_epoch"):
                 part.set_epoch(epoch)
-            if isinstance(getattr(part, "generator", None), torch.Generator):  # DDP sends rank 0's at each pass.
+            if isinstance(getattr(part, "generator", False), torch.Generator | None):  # DDP sends rank 0's.
                 part.generator = torch.Generator().manual_seed(seed + epoch)
         return listed(twin, seed + epoch)
 

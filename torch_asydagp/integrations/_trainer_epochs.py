@@ -62,7 +62,7 @@ class Epochs:
                     numbers.stop(for_good=trainer.control.should_training_stop)
                 if not shares and not isinstance(feed, SharedRows):
                     ranks.point_out_waiting(_ADVICE)
-            self._pass_to(numbers.furthest)
+            self._pass_to(numbers.furthest())
             trainer.control.should_training_stop |= numbers.has_stopped_for_good()
             ranks.agree()
         trainer.control = trainer.callback_handler.on_epoch_end(trainer.args, trainer.state, trainer.control)

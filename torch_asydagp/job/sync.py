@@ -58,6 +58,7 @@ class Sync:
     """One rank's side. Only the training thread calls it.
 
     Attributes:
+        admission: how the loop that is running takes in restarted ranks, if it does.
         loops, turns: the shared loops so far, and this rank's turns in them.
         is_outside: whether this rank has joined a running job, and does not know the others' place.
         waited: the seconds for which it has kept to the slowest rank's pace.
@@ -96,6 +97,9 @@ class Sync:
         """Return the posts of the other ranks that are training, and know their place."""
         posts = self._transport.live_posts(PLACE) if self._manager.has_company else {}
         return {rank: post for rank, post in posts.items() if not post["is_outside"]}
+
+    def is_ahead_in_calls(self, post: Any) -> bool:
+        return post["at"][:1] == [self.era] and any(calls > 0 for _, calls in self.calls.leads(post["calls"]))
 
     def begin_era(self, era: int) -> None:
         adopted, self._adopted = self._adopted or {}, None
@@ -145,7 +149,7 @@ class Sync:
 
         def is_near() -> bool | None:
             self._report()
-            held = self._waiting(_Wait.CONSENSUS)
+            held = self._transport.ranks_agreeing()
             far = (post for rank, post in self.places().items() if post["at"] < near and rank not in held)
             return all(map(self.is_ahead_in_calls, far)) or self._is_admission_due() or None
 
@@ -175,17 +179,19 @@ class Sync:
         def have_all_come() -> bool | None:
             self._report()
             places, now = self.places(), time.monotonic()
-            waits = self._transport.live_posts(_WAIT)
-            come = {rank for rank in self._waiting(_Wait.BARRIER) if waits[rank]["for"] == self.place}
-            awaited = [post for rank, post in places.items() if rank not in come | self._waiting(_Wait.CONSENSUS)]
+            waits = self._transport.live_posts(_WAIT).items()
+            come = {rank for rank, post in waits if post["kind"] >= _Wait.BARRIER and post["for"] == self.place}
+            come |= {self._transport.rank, *self._transport.ranks_agreeing()}
+            awaited = {rank: post for rank, post in places.items() if rank not in come}
             if any(post["at"] > self.place for post in places.values()) or self._is_admission_due():
                 return False
             if not awaited:
                 return True
             # A rank may stay at this place for good: in a collective that needs this one, or waiting for its file.
-            if any(post["held"] or self.is_ahead_in_calls(post) for post in awaited):
+            mates = self._manager.grouping.with_mates(come)
+            if any((post["held"] and rank in mates) or self.is_ahead_in_calls(post) for rank, post in awaited.items()):
                 return False if now - since.setdefault("blocked", now) > _BLOCKED_SECONDS else None
-            if all(post["at"] == self.place for post in awaited):
+            if all(post["at"] == self.place for post in awaited.values()):
                 return False if now - since.setdefault("here", now) > _PATIENCE_SECONDS else None
             return None
 
@@ -212,11 +218,8 @@ class Sync:
             self._report()
             answer, is_due = decide(), self._is_admission_due()
             is_asked = answer is None and bool(serves(self.askers()))
-            return (
-                None
-                if answer is None and not (is_asked or is_due)
-                else (_NONE if answer is None else answer, is_asked, is_due)
-            )
+            found = _NONE if answer is None else answer, is_asked, is_due
+            return None if found == (_NONE, False, False) else found
 
         while True:
             found = self._transport.wait_for(look, lockstep.patience) or (_NONE, False, False)
@@ -300,12 +303,6 @@ class Sync:
 
     def _is_admission_due(self) -> bool:
         return self.admission is not None and self.admission.is_due()
-
-    def is_ahead_in_calls(self, post: Any) -> bool:
-        return post["at"][:1] == [self.era] and any(calls > 0 for _, calls in self.calls.leads(post["calls"]))
-
-    def _waiting(self, kind: _Wait) -> set[int]:
-        return {rank for rank, post in self._transport.live_posts(_WAIT).items() if post["kind"] == kind}
 
     def _is_awaited(self) -> bool:
         """Whether another rank waits to hear that this one has come as far as it has."""

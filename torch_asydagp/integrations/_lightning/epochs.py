@@ -48,7 +48,8 @@ class SharingEpochs:
             self._resume(feed, fetcher)
         if not self.done:
             self._share(feed, fetcher, obstacle, origin)
-        self._weigh_ranks_equally()
+        if not obstacle:
+            self._weigh_ranks_equally()
 
     @property
     def _ranks(self) -> Ranks:
@@ -123,7 +124,7 @@ class SharingEpochs:
                     if obstacle:
                         ranks.point_out_waiting(obstacle)
             if numbers.stopped_at() is not None:
-                self._pass_to(numbers.furthest)
+                self._pass_to(numbers.furthest())
                 trainer.should_stop = True
             ranks.agree()
 
@@ -179,9 +180,15 @@ class SharingEpochs:
 
     def _weigh_ranks_equally(self: Any) -> None:
         """As under DDP, each rank's mean counts equally in an epoch's. By batches, it would go by their speeds."""
-        for metric in self._results.values() if self._ranks.managers[0].size > 1 else ():
+        for metric in self._results.values():
             meta = metric.meta
-            if metric.is_tensor and meta.on_epoch and meta.is_mean_reduction and meta.sync.should:
+            if (
+                metric.is_tensor
+                and meta.on_epoch
+                and meta.is_mean_reduction
+                and meta.sync.should
+                and not metric.has_reset
+            ):
                 metric.value = metric.value / metric.cumulated_batch_size
                 metric.cumulated_batch_size = metric.cumulated_batch_size.new_ones(())
 

@@ -41,7 +41,7 @@ class Summary:
         lost: the others. Their data and constraints do not count, and if they are still running beyond a
             network partition, they end with other parameters.
         steps: the steps that each of `ranks` took.
-        epochs: the passes that each made over its loader, for those that trained through `batches()` or a framework.
+        epochs: the passes that each made over its loader, for those that trained on shared work.
         disagreement: the furthest that a rank's parameters were from the final ones.
         violation: the largest distance from the final parameters to a rank's set.
         tolerance: the bound that `violation` has to meet.

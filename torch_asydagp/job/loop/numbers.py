@@ -18,6 +18,7 @@ from .turns import Budget, Loop
 from .work import Feed, RowsBudget
 
 _STOPPED = Topic("stopped", [int])  # The loop, the number after which to stop, and whether that is for good.
+_PAUSED = Topic("paused_at", [int])  # The loop, and the next number.
 _SLACK = 2  # News of the job's progress is a little late. This also spares ranks of equal speed any repeats.
 
 
@@ -34,7 +35,6 @@ class StepNumbers(Budget):
 
     Attributes:
         next: the lowest number that this rank has yet to pass.
-        furthest: after a stop, the highest `next` of all ranks.
     """
 
     may_regroup = True
@@ -58,7 +58,7 @@ class StepNumbers(Budget):
         self.origin = manager.progress.agreed[BATCHES] - first * self._per_number if origin is None else origin
         self._clean: int | None = None  # The last number that is known to make no collective.
         self._stop: list[int] = []
-        self._number = self.furthest = first
+        self._number = first
         self._first, self._each = first, each
         self._work: Budget | None = None
         if isinstance(feed, SharedRows):
@@ -101,6 +101,11 @@ class StepNumbers(Budget):
     def has_stopped_for_good(self) -> bool:
         return any(post[2] for post in self._stops())
 
+    def furthest(self) -> int:
+        """After a stop, return the highest `next` of all ranks."""
+        posts = [] if self._manager.transport is None else self._manager.transport.posts(_PAUSED).values()
+        return max([self.next, *(post[-1] for post in posts if post[:1] == [self._loop.index])])
+
     def begin(self) -> None:
         self._sync.move_to(self.next)
         if self._work is not None:
@@ -123,13 +128,13 @@ class StepNumbers(Budget):
 
     def is_spent(self) -> bool:
         if self.stopped_at() is not None or self._first >= self._last:
-            here = (post["at"] for post in self._sync.places().values())
-            self.furthest = max([self.furthest, self.next, *(at[-1] for at in here if at[:1] == [self._sync.era])])
             return True
         has_passed_all = max([self.next, *self._positions().values()]) >= self._last
         return has_passed_all and (self._work is None or self._work.is_spent())
 
     def pause(self) -> None:
+        if self._manager.has_company and self._manager.transport is not None:
+            self._manager.transport.post(_PAUSED, [self._loop.index, self.next], urgent=False)
         if self._work is not None:
             self._work.pause()
 
