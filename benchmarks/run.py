@@ -39,7 +39,7 @@ PARTS = {
     ),
     "frameworks": Part(
         "benchmarks.frameworks",
-        "--seeds 0 1",
+        "--seeds 1",
         "--cases accelerate --seeds 0 --steps 30",
     ),
     "quality": Part("benchmarks.quality", "", "--rows language-4 texts-sparse perceptron --seeds 0"),

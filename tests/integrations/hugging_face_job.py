@@ -194,7 +194,8 @@ def the_trainer_shares_the_work_logs_evaluates_saves_and_resumes():
         torch.testing.assert_close(last.state_dict(), model.state_dict(), atol=1e-4, rtol=0)
     assert trainer.state.num_input_tokens_seen == pytest.approx(50 * 2 * 2 * 4 * 8, rel=0.03)
     losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
-    assert (RANK or len(losses) > 40) and losses[0] == pytest.approx(2.8, abs=0.2) and losses[-1] < 0.5
+    first = 2.8 if hasattr(trainer, "_loss_shifts_labels") else 2.8 * 7 / 8  # Older ones count the first token too.
+    assert (RANK or len(losses) > 40) and losses[0] == pytest.approx(first, abs=0.2) and losses[-1] < 0.5
 
 
 def the_trainer_stops_early_with_its_best_model():
