@@ -1,11 +1,12 @@
 """The real libraries under real torchrun. Importing them is slow, so each launch runs all of a job's cases."""
 
 import collections
+import re
 import sys
 
 import pytest
 
-from tests.support.harness import output_of, torchrun
+from tests.support.harness import command, output_of, torchrun
 
 pytestmark = pytest.mark.processes
 
@@ -38,6 +39,30 @@ def test_each_framework_outlives_the_host_of_rank_0_and_takes_it_back(cases, tmp
     launch = [sys.executable, "-m", "tests.integrations.crashing_job", tmp_path, *cases]
     output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true")
     assert output.count("has outlived") == len(cases)
+
+
+@pytest.mark.soak
+@pytest.mark.parametrize("quits", [False, True])
+def test_a_script_that_just_ends_saves_the_agreed_model_and_one_rank_that_quits_waits_for_nobody(quits, tmp_path):
+    (script := tmp_path / "script.py").write_text(f"""
+import atexit, sys, time, torch
+from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
+accelerator, model = AsyDAGPAccelerator(cpu=True), torch.nn.Linear(1, 1)
+atexit.register(lambda: print("holds", model.weight.item(), flush=True))
+model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), 0.1))
+for step in range(10**9 if {quits} else 10):
+    accelerator.backward(model(torch.tensor([1.0 + accelerator.process_index])).sum())
+    optimizer.step()
+    if {quits} and step == 5 and accelerator.process_index:
+        sys.exit(3)
+if accelerator.is_main_process:
+    time.sleep(1)
+    print("holds", model.state_dict()["weight"].item(), flush=True)
+""")
+    with command([*torchrun(2), script], log := tmp_path / "log") as launcher:
+        assert launcher.wait(200) == quits, log.read_text()
+    weights = [float(each) for each in re.findall(r"holds (-?[\d.]+)", log.read_text())]
+    assert quits or weights == pytest.approx(weights[:1] * 3)
 
 
 @pytest.mark.soak

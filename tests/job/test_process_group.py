@@ -48,7 +48,7 @@ def test_a_result_is_torchs_or_an_error_and_after_a_loss_that_of_a_smaller_job()
         dist.barrier(dist.new_group())
         if rank == 0:
             os.kill(os.getpid(), signal.SIGKILL)
-        with pytest.raises(RankLostError, match="would lack the part of rank 0") as caught:
+        with pytest.raises(RankLostError, match="would lack the part of the lost rank 0") as caught:
             dist.all_reduce(total := torch.ones(1))
         assert caught.value.ranks == (0,) and total == 1 and (dist.get_rank(), dist.get_world_size()) == (rank - 1, 3)
         found = one_of_each(rank)

@@ -111,9 +111,12 @@ class OwnLoop(Ranks):
         return False
 
     def _finish_at_exit(self) -> None:
-        """Another rank may still be about to save the model."""
-        if not hasattr(sys, "last_value") and any(each.sync.is_apart for each in self.managers[:1]):
-            self.finish()
+        """Another rank may still be about to save the model. But if the others train on, this one has quit early."""
+        for sync in (each.sync for each in self.managers[:1] if each.sync.is_apart and not hasattr(sys, "last_value")):
+            with contextlib.suppress(SystemExit):  # It has been stopped.
+                self.agree_if_all_come()
+                if not sync.has_anyone_gone_by():
+                    self.finish()
 
     def _count_step(self) -> None:
         if not self._counts_backward:

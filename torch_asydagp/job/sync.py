@@ -98,6 +98,9 @@ class Sync:
         posts = self._transport.live_posts(PLACE) if self._manager.has_company else {}
         return {rank: post for rank, post in posts.items() if not post["is_outside"]}
 
+    def has_anyone_gone_by(self) -> bool:
+        return any(post["at"] > self.place for post in self.places().values())
+
     def is_ahead_in_calls(self, post: Any) -> bool:
         return post["at"][:1] == [self.era] and any(calls > 0 for _, calls in self.calls.leads(post["calls"]))
 
@@ -183,7 +186,7 @@ class Sync:
             come = {rank for rank, post in waits if post["kind"] >= _Wait.BARRIER and post["for"] == self.place}
             come |= {self._transport.rank, *self._transport.ranks_agreeing()}
             awaited = {rank: post for rank, post in places.items() if rank not in come}
-            if any(post["at"] > self.place for post in places.values()) or self._is_admission_due():
+            if self.has_anyone_gone_by() or self._is_admission_due():
                 return False
             if not awaited:
                 return True

@@ -37,12 +37,13 @@ def offer(checkpoint: dict[str, Any], spread_it: Callable[[dict[str, Any]], dict
 
 class _FirstGroup(dict[str, Any]):
     rest: dict[str, Any]
-    spread_it: Callable[[dict[str, Any]], dict[str, Any]]
+    spread_it: Callable[[dict[str, Any]], dict[str, Any]] | None = None  # A framework's copy has none.
 
     def __setitem__(self, key: str, value: Any) -> None:
         super().__setitem__(key, value)
-        if key == "params" and "asydagp" not in self and all(isinstance(name, str) for name in value):
-            checkpoint = self.spread_it({**self.rest, "param_groups": [self]})
+        if key == "params" and self.spread_it is not None and all(isinstance(name, str) for name in value):
+            spread_it, self.spread_it = self.spread_it, None
+            checkpoint = spread_it({**self.rest, "param_groups": [self]})
             self.rest["state"].update(checkpoint["state"])
             self.update(checkpoint["param_groups"][0])
 

@@ -132,7 +132,7 @@ class World:
             outcome = self._replay(call)
         if outcome["lost"]:
             error = MemberLostError(
-                f"the result of {call} would lack the part of {name_ranks(outcome['lost'])}. That is lost, and from "
+                f"the result of {call} would lack the part of the lost {name_ranks(outcome['lost'])}. From "
                 f"now on the job's collectives are among {name_ranks(outcome['members'])}"
             )
             error.ranks, error.may_repeat = tuple(outcome["lost"]), outcome["may_repeat"]
