@@ -15,8 +15,10 @@ from torch.optim.lr_scheduler import LRScheduler
 from torch.optim.optimizer import ParamsT
 
 from .constraints.base import Projection
+from .job import checkpoints
 from .job.config import Options
 from .job.consensus.averaging import Summary
+from .job.launched import LOST_AFTER
 from .job.loop.work import Work
 from .job.manager import Manager
 from .job.metrics.monitor import Monitor
@@ -104,7 +106,7 @@ class AsyDAGP(Facade):
         send_every: int | None = None,
         min_ranks: int | None = None,
         pace: float = 0.005,
-        lost_after: float = 30.0,
+        lost_after: float = LOST_AFTER,
         on_lost: Literal["continue", "raise"] = "continue",
         log_interval: float = 0.5,
     ) -> None:
@@ -138,8 +140,8 @@ class AsyDAGP(Facade):
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
         """
-        is_first = closure is None and not (torch.compiler.is_compiling() or self.state)
-        if is_first and distributed_checkpoint.is_priming(self):
+        has_no_state = closure is None and not (torch.compiler.is_compiling() or self.state)
+        if has_no_state and distributed_checkpoint.is_priming(self):
             if self._manager.stepper.wrapped is not None:
                 with torch.no_grad():
                     self._manager.stepper.wrapped.make_state()
@@ -217,8 +219,8 @@ class AsyDAGP(Facade):
             group.pop("constraint", None)
         result["state"] = copy.deepcopy(result["state"])  # Live moments would run on without the trackers.
         result["format_version"] = checkpoint.FORMAT_VERSION
-        result["asydagp"] = self._manager.save()
-        distributed_checkpoint.offer(result, self._manager.spreader())
+        result["asydagp"] = checkpoints.save(self._manager)
+        distributed_checkpoint.offer(result, checkpoints.spreader(self._manager))
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result
@@ -228,7 +230,7 @@ class AsyDAGP(Facade):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
         self._manager.follow_unfreezing()
-        state_dict = self._manager.validate(distributed_checkpoint.collect(state_dict))
+        state_dict = checkpoints.validate(self._manager, distributed_checkpoint.collect(state_dict))
         groups = list(self.param_groups)
         saved = loaded = state_dict["param_groups"]
         if (wrapped := self._manager.stepper.wrapped) is not None:
@@ -237,9 +239,9 @@ class AsyDAGP(Facade):
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
         if "asydagp" in state_dict:
-            self._manager.restore(state_dict["asydagp"])
+            checkpoints.restore(self._manager, state_dict["asydagp"])
         else:
-            self._manager.take_over(checkpoint.plain_steps(state_dict))
+            checkpoints.take_over(self._manager, checkpoint.plain_steps(state_dict))
         self._work.forget_feed()
         for after in self._optimizer_load_state_dict_post_hooks.values():
             after(self)

@@ -27,8 +27,11 @@ def main(args: argparse.Namespace) -> None:
         mine = texts.shard(rows, rank, world, args.split, args.seed)
     except (OSError, ValueError) as error:
         raise SystemExit(str(error)) from None
-    shuffled = DistributedSampler(mine, num_replicas=1, rank=0, seed=args.seed * world + rank)
-    loader = DataLoader(mine, args.batch_size, sampler=shuffled)
+    if args.split == "mixed":  # Any rank can read any row, and so take over those of one that is slow or lost.
+        loader = DataLoader(rows, args.batch_size, sampler=DistributedSampler(rows, world, rank, seed=args.seed))
+    else:
+        shuffled = DistributedSampler(mine, num_replicas=1, rank=0, seed=args.seed * world + rank)
+        loader = DataLoader(mine, args.batch_size, sampler=shuffled)
     padding = dict(args.straggler).get(rank, 0.0)
     writer = SummaryWriter(args.logdir / f"rank{rank}")
 

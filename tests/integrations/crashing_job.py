@@ -122,6 +122,7 @@ class Rank:
 
     def end(self, model, optimizer, **facts):
         dist.all_gather_object(ranks := [None] * dist.get_world_size(), self.number)
+        facts["collectives"] = dist.group.WORLD.calls  # By these, a rank tells that another waits for it in one.
         facts |= {"ranks": ranks, "weight": model.weight.tolist(), "lr": optimizer.param_groups[0]["lr"]}
         own = {"validations": self.validations, "computed": self.computed}
         (self.folder / f"result-{self.number}").write_text(json.dumps({"shared": facts, **own}))

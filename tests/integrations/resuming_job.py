@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 import transformers
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 from torch_asydagp.integrations.lightning import AsyDAGPStrategy
@@ -30,7 +30,7 @@ class Model(nn.Linear):
         self.log = FOLDER / f"{name}-rows-{RANK}"
 
     def forward(self, labels):
-        time.sleep(0.005 if RANK else 0.1)
+        time.sleep(0.005 if RANK or "stream" in self.log.name else 0.1)
         with open(self.log, "a") as log:
             print(*labels.tolist(), file=log)
         return {"loss": super().forward(labels[:, None] / ROWS).square().mean()}
@@ -53,16 +53,31 @@ def lightning():
     )
 
 
-def trainer():
+def trainer(rows=None, name="trainer", **options):
     class Stop(transformers.TrainerCallback):
         def on_save(self, args, state, control, **_):
             control.should_training_stop = not RESUMES
 
     usual = {"use_cpu": True, "disable_tqdm": True, "report_to": "none", "per_device_train_batch_size": 4}
-    args = transformers.TrainingArguments(FOLDER, num_train_epochs=EPOCHS, save_steps=SAVED_AT, **usual)
-    made = AsyDAGPTrainer(Model("trainer"), args, None, [{"labels": row} for row in range(ROWS)], callbacks=[Stop])
-    made.train(str(FOLDER / f"checkpoint-{SAVED_AT}") if RESUMES else None)
+    args = transformers.TrainingArguments(
+        FOLDER / name, num_train_epochs=EPOCHS, save_steps=SAVED_AT, **usual, **options
+    )
+    made = AsyDAGPTrainer(Model(name), args, None, rows or [{"labels": row} for row in range(ROWS)], callbacks=[Stop])
+    made.train(str(FOLDER / name / f"checkpoint-{SAVED_AT}") if RESUMES else None)
     assert not RESUMES or (made.state.global_step == EPOCHS * ROWS / 4 / SIZE and made._get_learning_rate() == 0)
+
+
+def stream():
+    """Its rows are each rank's own, so only the count of steps and the schedule can be right."""
+
+    class Stream(IterableDataset):
+        def __len__(self):
+            return ROWS
+
+        def __iter__(self):
+            return ({"labels": row} for row in range(ROWS))
+
+    trainer(Stream(), "stream", accelerator_config={"dispatch_batches": False})
 
 
 def accelerate():
@@ -78,7 +93,7 @@ def accelerate():
     it.end_training()
 
 
-for script in (lightning, trainer, accelerate):
+for script in (lightning, trainer, stream, accelerate):
     torch.manual_seed(SIZE)
     script()
 if dist.is_initialized():

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from tests.support.harness import command, output_of, torchrun
+from torch_asydagp.integrations._private_parts import require
 
 pytestmark = pytest.mark.processes
 
@@ -23,8 +24,11 @@ def test_framework(job, tmp_path):
 @pytest.mark.parametrize(
     "cases",
     [
-        ["lightning-evaluating", "trainer-resumed", "accelerate"],
-        pytest.param(["accelerate-evaluating", "accelerate-plain", "fabric", "fabric-plain"], marks=pytest.mark.soak),
+        ["lightning-evaluating", "trainer-resumed"],
+        pytest.param(
+            ["accelerate", "accelerate-evaluating", "accelerate-plain", "fabric", "fabric-plain"],
+            marks=pytest.mark.soak,
+        ),
         pytest.param(["lightning", "lightning-stopped", "trainer-evaluating"], marks=pytest.mark.soak),
         pytest.param(["lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak),
         pytest.param(
@@ -79,9 +83,11 @@ def test_a_resume_within_an_epoch_misses_no_row(sizes, tmp_path):
 
 
 def test_a_missing_private_part_is_named_with_the_version():
-    from lightning.pytorch.callbacks import Timer
+    class Timer:
+        __module__ = "lightning.pytorch.callbacks"
 
-    from torch_asydagp.integrations._private_parts import require
+        def _check_time_remaining(self):
+            return self._duration
 
     with pytest.raises(ImportError, match=r"lightning 2\.\S+ lacks Timer\._gone, .* tested with lightning 2\.6"):
         require(Timer, "_duration", "_check_time_remaining", "_gone")

@@ -93,7 +93,7 @@ def test_ranks_in_step_take_ddps_batches():
 def test_workers_load_the_rows_that_a_rank_is_given():
     def job(rank):
         x, opt = quadratic.make(rank)
-        seen = train(rank, x, opt, opt.batches(loader(200, 4, num_workers=1), 2))
+        seen = train(rank, x, opt, opt.batches(loader(200, 4, num_workers=1, multiprocessing_context="fork"), 2))
         opt.finish()
         return seen
 

@@ -11,6 +11,7 @@ from torch import optim
 from tests.support import quadratic
 from tests.support.harness import ROOT, Job, run
 from torch_asydagp import AsyDAGP, Topology, constraints
+from torch_asydagp.integrations._files import with_own_state
 
 
 def make(dtype=torch.float64, kind=optim.Adam, **options):
@@ -160,6 +161,17 @@ def test_stored_files_load_whole(name, dtype, kind):
                 return opt.stats()["steps"], opt.param_groups[0]["lr"]
 
     np.testing.assert_allclose(run(2, load)[0], (5, 0.05 * 0.9**5))
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_a_frameworks_stored_file_for_a_rank_is_taken(version):
+    main, own = (torch.load(ROOT / f"tests/model/checkpoints/format-{version}-adam.pt") for _ in range(2))
+    main["asydagp"].update(rank=1, steps=77)
+    main["state"][0]["exp_avg"].zero_()
+    _, opt, _ = make(torch.bfloat16)
+    opt.load_state_dict(with_own_state(main, own))
+    assert opt.stats()["steps"] == 5
+    assert_same(opt.state_dict()["state"], own["state"])
 
 
 def test_a_kept_state_dict_stays_as_it_was_through_steps_and_loads():

@@ -55,6 +55,11 @@ class Ranks:
         return self.world.rank if self.world else dist.get_rank() if dist.is_initialized() else 0
 
     @property
+    def size(self) -> int:
+        """The number of ranks as launched."""
+        return self.world.size if self.world else dist.get_world_size() if dist.is_initialized() else 1
+
+    @property
     def is_outside(self) -> bool:
         """If so, the script is behind the job, and must not overwrite that one's files."""
         return self.world is not None and not self.world.members
@@ -82,7 +87,7 @@ class Ranks:
             if self.world is not None and self.world.has_lost_a_member and self._training_since is not None:
                 options["min_ranks"] = self.world.numbering[1]
             with as_launched():
-                optimizer = AsyDAGP(optimizer, **options | {"constraint": _own(options.get("constraint"))})
+                optimizer = AsyDAGP(optimizer, **options | {"constraint": self._own(options.get("constraint"))})
         self.optimizers.append(optimizer)
         if self.world is not None and (manager := optimizer._manager).size == self.world.size:
             self.world.mates = list(manager.grouping.group_of(manager.rank))
@@ -200,6 +205,19 @@ class Ranks:
         assert self.world is not None
         self.world.leave(reason)
 
+    def _own(self, constraint: Any) -> Any:
+        """It may be a list or dict by rank, since a script may be read before its rank is known."""
+        rank, size = self.rank, self.size
+        if isinstance(constraint, list | tuple):
+            if len(constraint) != size:
+                raise ValueError(f"a list of constraints needs one for each of the {size} ranks, got {len(constraint)}")
+            return constraint[rank]
+        if isinstance(constraint, Mapping):
+            if strays := [key for key in constraint if key not in range(size)]:
+                raise ValueError(f"there is a constraint for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
+            return constraint.get(rank)
+        return constraint
+
     def _follow_consensus(self) -> None:
         lead, *others = self.managers
         if Intent.FINISH not in (intents := lead.consensus.intents).values():
@@ -227,17 +245,3 @@ def lrs_of(optimizers: Sequence[Optimizer]) -> list[float]:
 def set_lrs(optimizers: Sequence[Optimizer], lrs: Sequence[float]) -> None:
     for group, lr in zip((group for optimizer in optimizers for group in optimizer.param_groups), lrs, strict=True):
         group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], torch.Tensor) else lr
-
-
-def _own(constraint: Any) -> Any:
-    """It may be a list or dict by rank, since a script may be read before its rank is known."""
-    rank, size = (dist.get_rank(), dist.get_world_size()) if dist.is_initialized() else (0, 1)
-    if isinstance(constraint, list | tuple):
-        if len(constraint) != size:
-            raise ValueError(f"a list of constraints needs one for each of the {size} ranks, got {len(constraint)}")
-        return constraint[rank]
-    if isinstance(constraint, Mapping):
-        if strays := [key for key in constraint if key not in range(size)]:
-            raise ValueError(f"there is a constraint for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
-        return constraint.get(rank)
-    return constraint

@@ -63,15 +63,15 @@ class OwnLoop(Ranks):
             self._advance()
 
     def begin_pass(self, loader: Any, reshard: Callable[[int, int], bool]) -> None:
-        """`reshard` deals the loader's rows to so many ranks, and returns whether it could."""
+        """See `World.deal` for `reshard`."""
         if loader is self.shared:
             return
         if self.shared is None:
             self._look()
         else:
             self.agree()
-        if (world := self.world) is not None:
-            world.dealt_to = world.members if reshard(*world.numbering) else list(range(world.size))
+        if self.world is not None:
+            self.world.deal(reshard)
 
     def end_pass(self) -> None:
         self._look()
@@ -105,7 +105,7 @@ class OwnLoop(Ranks):
         self.wait_for_admission(
             place, lambda: any(float(each) >= float(place) for each in world.stretches() - {SET_UP})
         )
-        if not self.is_outside and (sync.era % 2 == 1 or world.members == world.mates):
+        if not self.is_outside and (sync.is_in_loop or world.members == world.mates):
             return True
         world.begin_stretch(place)
         return False
@@ -131,13 +131,12 @@ class OwnLoop(Ranks):
                 self.leave(f"only the script knows how to go on in its own loop. {self._advice}, which can be rejoined")
         self.note_training()
         sync, self._thread = managers[0].sync, threading.get_ident()
-        if managers[0].budget is None:
+        if is_plain := managers[0].budget is None:
             sync.end_turn()
-            sync.move_to(sync.position + 1)
+        sync.move_to(sync.position + 1)
+        if is_plain:
             sync.keep_pace()
             self.point_out_waiting(self._advice)
-        else:
-            sync.move_to(sync.position + 1)
 
     def _look(self, *_: Any) -> None:
         """Within a shared loop the ranks are at different steps, and each sees its own model."""

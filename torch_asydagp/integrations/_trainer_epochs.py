@@ -7,7 +7,6 @@ several steps of its own.
 import contextlib
 import dataclasses
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,9 +14,11 @@ from typing import Any
 import torch
 from transformers.trainer_callback import ExportableState
 
+from ..job.checkpoints import resume_at
 from ..job.data.feeds import Cursor, SharedRows
 from ..job.loop.numbers import StepNumbers
 from ..job.loop.work import Feed
+from ..job.schedulers import out_of_turn
 from . import _accelerate_data as data
 from ._base import Ranks, lrs_of, set_lrs
 
@@ -41,7 +42,7 @@ class Epochs:
         """It takes the arguments of `Trainer._run_epoch`."""
         trainer, ranks, manager = self._trainer, self._ranks, self._manager
         self._model, self._epoch, self._batches, self._given = model, epoch, steps_in_epoch, given
-        manager.resume_at(trainer.state.global_step, round((trainer.state.epoch or 0) * steps_in_epoch))
+        resume_at(manager, trainer.state.global_step, round((trainer.state.epoch or 0) * steps_in_epoch))
         rows = data.rows_of(train_dataloader, manager.size)
         feed = self._optimizer._work.feed(train_dataloader, rows, own=data.Hidden(train_dataloader))
         shares = manager.size > 1 and (isinstance(feed, SharedRows) if self._share_work is None else self._share_work)
@@ -97,14 +98,15 @@ class Epochs:
         trainer._load_rng_state(given["resume_from_checkpoint"])
         each_epoch = given["num_update_steps_per_epoch"]
         first = round((trainer.state.epoch - self._epoch) * self._batches) // self._each if trainer.state.epoch else 0
-        if isinstance(feed, Cursor):
+        if feed.length is None:  # The place in such a stream is no share of an epoch.
             first = given["steps_trained_in_current_epoch"] // self._each
-            if not shares and not progress.position[1]:  # The checkpoint is DDP's.
-                progress.position = self._epoch, first * self._each
         elif (trainer.state.global_step - first) != self._epoch * each_epoch:  # It is of another number of ranks.
-            first = min(each_epoch - 1, feed.batches_done(self._epoch) // self._each)
+            first = feed.batches_done(self._epoch) // self._each if isinstance(feed, SharedRows) else first
+            first = min(each_epoch - 1, first)
             if trainer.args.max_steps <= 0:
                 self._renumber(self._epoch * each_epoch + first)
+        if isinstance(feed, Cursor) and not shares and not progress.position[1]:  # The checkpoint is DDP's.
+            progress.position = self._epoch, first * self._each
         return first
 
     def _renumber(self, step: int) -> None:
@@ -176,8 +178,7 @@ class Epochs:
             not isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
             and type(scheduler).__name__ != "GreedyLR"
         ):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
+            with out_of_turn():
                 scheduler.step()
 
     def _log_save_evaluate(self, lr: float | None = None) -> None:

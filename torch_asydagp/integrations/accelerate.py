@@ -49,10 +49,9 @@ class AsyDAGPAccelerator(Accelerator):
         follows the job's progress. All ranks hold the same model when the loop ends.
         """
         self._wrap_optimizers(without_model_too=True)
-        size = self._ranks.world.size if self._ranks.world else self.num_processes
         is_prepared = isinstance(loader, DataLoaderShard)
         return self._ranks.batches(
-            loader, epochs, data.rows_of(loader, size), data.Hidden(loader) if is_prepared else None
+            loader, epochs, data.rows_of(loader, self._ranks.size), data.Hidden(loader) if is_prepared else None
         )
 
     def average(self, name: str, value: float | torch.Tensor) -> float:

@@ -82,8 +82,7 @@ class AsyDAGPTrainer(Trainer):
         self._ranks.agree()
         while (world := self._ranks.world) is not None:
             world.barrier()
-            is_dealt = data.reshard(dataloader, *world.numbering)
-            world.dealt_to = world.members if is_dealt else list(range(world.size))
+            is_dealt = world.deal(functools.partial(data.reshard, dataloader))
             try:
                 return super().evaluation_loop(dataloader, *args, **kwargs)
             except MemberLostError:

@@ -57,7 +57,7 @@ class Options:
         choice("messages", self.messages, "newest", "mean")
         choice("on_lost", self.on_lost, "continue", "raise")
         number("pace", self.pace, "[0, 1]")
-        number("lost_after", self.lost_after, "[0.5, inf]")
+        number("lost_after", self.lost_after, launched.LOST_AFTER_RANGE)
         if self.send_every is not None:
             number("send_every", integer("send_every", self.send_every, 1), "[1, 1e6]")
         if self.min_ranks is not None and integer("min_ranks", self.min_ranks, 1) > size:

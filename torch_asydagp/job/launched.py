@@ -9,6 +9,8 @@ import torch.distributed as dist
 
 from ..transport import Patience, can_connect_lazily
 
+LOST_AFTER, LOST_AFTER_RANGE = 30.0, "[0.5, inf]"  # Seconds.
+
 
 def _count(name: str) -> int:
     text = os.environ.get(name, "0")

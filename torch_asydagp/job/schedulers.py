@@ -4,10 +4,11 @@
 would turn negative.
 """
 
+import contextlib
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -80,8 +81,7 @@ class Schedules:
             self.must_restore_lrs = False
         while behind := [each for each in self._followed if self._is_behind(each.scheduler, each.rate * progress)]:
             scheduler = min(behind, key=_Followed.job_step).scheduler
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
+            with out_of_turn():
                 type(scheduler).step(scheduler)
             lrs = [float(group["lr"]) for group in scheduler.optimizer.param_groups]
             if min(lrs) < 0:  # A function such as 1 - step / n, taken past n.
@@ -90,6 +90,14 @@ class Schedules:
 
     def _is_behind(self, scheduler: Any, goal: float) -> bool:
         return position(scheduler) + 1 <= min(goal + 1e-9, _end(scheduler)) and id(scheduler) not in self._ended
+
+
+@contextlib.contextmanager
+def out_of_turn() -> Iterator[None]:
+    """For stepping a scheduler by the job's steps. torch would warn that this rank's optimizer has not stepped."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
+        yield
 
 
 def _unfollowed(scheduler: Any, optimizer: Optimizer) -> Any:

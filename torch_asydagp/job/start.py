@@ -4,20 +4,25 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import astuple
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 
+from ..constraints.base import Projection
 from ..method.policy import Policy
 from ..method.rule import Gains
-from ..model.layout import describe
+from ..model.group import Group
+from ..model.group_stepper import GroupStepper
+from ..model.health import check_parameters
+from ..model.layout import Layout, describe
 from ..model.lockstep import Point
-from ..model.shards import is_sharded, local
+from ..model.regions import find_regions
+from ..model.shards import is_sharded, local, lockstep_of_mesh
 from ..model.shared import Shared
 from ..model.stepper import Stepper
 from ..topology import Topology
-from ..transport import Phase, Rendezvous, Transport, VirtualRendezvous, VirtualTransport
+from ..transport import Grouping, Phase, Rendezvous, Transport, VirtualRendezvous, VirtualTransport
 from . import launched
 from .config import Options, is_large
 from .exchange import Exchange
@@ -44,6 +49,20 @@ def open_rendezvous(group: dist.ProcessGroup | VirtualRendezvous | None) -> Rend
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError(f"process_group must be a group that this rank belongs to, got {group!r}")
     return Rendezvous(group, restarts_together=launched.restarts_together()) if group.size() > 1 else None
+
+
+def make_stepper(
+    holder: Any, shared: Shared, constraint: Projection | None, group: Group | None, grouping: Grouping, world: Any
+) -> Stepper:
+    """`holder` has the `param_groups`, and is wrapped if it is an optimizer. `group` is this rank's `sync_within`."""
+    groups, inner = holder.param_groups, holder if isinstance(holder, torch.optim.Optimizer) else None
+    check_parameters(layout := Layout(groups, shared.names))
+    if group is not None:
+        return GroupStepper(layout, groups, inner, constraint, shared.models, group, grouping.slices)
+    lockstep, shard = lockstep_of_mesh(((entry.name, entry.param) for entry in layout.entries), world)
+    stepper = Stepper(layout, find_regions(layout, groups, constraint), groups, inner, lockstep)
+    stepper.shard = shard
+    return stepper
 
 
 class Links(NamedTuple):

@@ -9,7 +9,7 @@ from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 from torch.distributed.run import determine_local_world_size, get_args_parser
 
 from . import bootstrap
-from .host import Plan, run
+from .host import Plan, outlives_ranks, run
 
 _DESCRIPTION = (
     "Run a training script on each rank, as torchrun does, but restart only the rank that fails, with its "
@@ -127,9 +127,8 @@ def _program(args: argparse.Namespace) -> list[str]:
         raise ValueError("--no-python and --module exclude each other")
     if not (args.no_python or args.module or os.path.exists(args.training_script)):
         raise ValueError(f"there is no script {args.training_script}")
-    may_come_alone = (args.max_restarts or not args.fail_together) and (
-        args.module or os.path.isfile(args.training_script)
-    )
+    is_source = args.module or os.path.isfile(args.training_script)
+    may_come_alone = is_source and outlives_ranks(args.max_restarts, fails_together=args.fail_together)
     options = ["-u", *(["-c", bootstrap.COMMAND] if may_come_alone else []), *["-m"] * args.module]
     python = [] if args.no_python else [os.environ.get("PYTHON_EXEC", sys.executable), *options]
     return [*python, args.training_script, *args.training_script_args]

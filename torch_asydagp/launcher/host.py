@@ -42,6 +42,10 @@ class Plan(NamedTuple):
     logs: tuple[str | None, Any, Any]  # The folder, and torchrun's redirects and tee.
 
 
+def outlives_ranks(max_restarts: int, *, fails_together: bool) -> bool:
+    return max_restarts > 0 or not fails_together
+
+
 def run(plan: Plan) -> int:
     """Return the exit code: 0 if every rank of this host has succeeded in the end."""
     logging.getLogger("torch.distributed.elastic.multiprocessing.api").disabled = True  # It calls every rank 0.
@@ -174,7 +178,7 @@ def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: 
     }
     if interface:
         values["GLOO_SOCKET_IFNAME"] = interface
-    if plan.max_restarts or not plan.fails_together:
+    if outlives_ranks(plan.max_restarts, fails_together=plan.fails_together):
         values["ASYDAGP_RESTARTS_ALONE"] = 1
     if least < most:
         values["ASYDAGP_MIN_RANKS"] = sum(plan.ranks[:least])

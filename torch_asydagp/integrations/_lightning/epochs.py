@@ -4,14 +4,15 @@ Every batch is a real one, with all of its hooks. So on a quick rank `global_ste
 """
 
 import contextlib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from ...job.checkpoints import resume_at
 from ...job.data.feeds import SharedRows, set_epoch
 from ...job.data.rows import Rows
 from ...job.loop.numbers import StepNumbers
 from ...job.loop.work import Feed
+from ...job.schedulers import out_of_turn
 from ...job.shutdown import signals
 from .._base import Ranks
 from .state import end_restart, state_of, take_over
@@ -36,7 +37,7 @@ class SharingEpochs:
         if getattr(trainer, "_val_check_time_interval", None) is not None and ranks.managers[0].size > 1:
             raise ValueError("ranks would not agree on when a val_check_interval in time is up; give it in batches")
         self.reset()
-        ranks.managers[0].resume_at(self.global_step, self.batch_progress.total.completed)
+        resume_at(ranks.managers[0], self.global_step, self.batch_progress.total.completed)
         feed, obstacle = self._plan(data_fetcher)
         if feed is None:
             self.on_run_start(data_fetcher)
@@ -155,8 +156,7 @@ class SharingEpochs:
         """Other ranks have computed the steps before it."""
         for _ in range(number - self._next_number):
             self._count(1)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", r".*`lr_scheduler.step\(\)`|.*`optimizer.step\(\)`")
+            with out_of_turn():
                 self.update_lr_schedulers("step", update_plateau_schedulers=False)
 
     def _count(self: Any, numbers: int) -> None:

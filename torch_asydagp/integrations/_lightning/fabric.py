@@ -39,8 +39,7 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
         if not isinstance(loader, _FabricDataLoader):
             return self._ranks.batches(loader, epochs, None, None)
         passes: Any = loader._dataloader
-        world, device = self._ranks.world, loader._device
-        numbering = (self.global_rank, self.world_size) if world is None else (world.rank, world.size)
+        numbering, device = (self._ranks.rank, self._ranks.size), loader._device
         passes.reshard(*numbering)
         if (rows := Rows.of(passes.loader, *numbering)) is not None and device is not None:
             rows.move = lambda batch: move_data_to_device(batch, device)

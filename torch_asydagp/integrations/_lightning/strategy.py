@@ -84,8 +84,7 @@ class TrainerStrategy(AmongLiveRanks):
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)  # type: ignore[misc]
         self._load_own(checkpoint_path, states := checkpoint.get("optimizer_states", []))
-        size = self.world_size if self._ranks.world is None else self._ranks.world.size
-        if states and states[0].get("asydagp", {}).get("world_size", size) != size:
+        if states and "asydagp" in states[0] and states[0]["asydagp"]["world_size"] != self._ranks.size:
             progress = checkpoint["loops"]["fit_loop"]["epoch_loop.batch_progress"]
             if not progress["is_last_batch"]:  # Its count of batches could pass for the end of this world's epoch.
                 self.has_other_world, ready = True, progress["current"]["ready"]
@@ -105,8 +104,7 @@ class TrainerStrategy(AmongLiveRanks):
 
     def remove_checkpoint(self, filepath: Any) -> None:
         super().remove_checkpoint(filepath)  # type: ignore[misc]
-        size = self.world_size if self._ranks.world is None else self._ranks.world.size
-        for rank in range(1, size) if self.global_rank == 0 else [self._ranks.rank]:
+        for rank in range(1, self._ranks.size) if self.global_rank == 0 else [self._ranks.rank]:
             with contextlib.suppress(FileNotFoundError):  # On a shared disk, another rank was first.
                 self.checkpoint_io.remove_checkpoint(own_path(filepath, rank))
 

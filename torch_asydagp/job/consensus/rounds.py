@@ -84,7 +84,7 @@ class Consensus:
                     exchange,
                     stepper,
                     averaging,
-                    manager.sync.check_for_deadlock,
+                    lambda: manager.stalls.check_for_deadlock(exchange.transport),
                     has_stepped=manager.has_stepped,
                     for_good=for_good,
                 )

@@ -72,7 +72,7 @@ class Cursor:
             raise TypeError(
                 f"batches() goes round its loader many times, so pass a DataLoader or a list, not {loader!r}"
             )
-        self.loader, self._progress = loader, progress
+        self._progress = progress
         self._transport: Transport | None = None  # The one that knows the length.
         self._source = _keeping_workers(loader)
         self._epoch: Iterator[Any] | None = None

@@ -36,6 +36,7 @@ _LEDGER = Topic(
         "gifts": {str: [int]},  # By asker: the request's id, and then the edges.
     },
 )
+_NO_DEAL = Deal(rows=0, ranks=1, lane=1, multiple=1, seed=0)
 _GRACE_SECONDS = 0.5  # For a live rank to begin the loop, before others take its lane.
 
 
@@ -49,7 +50,7 @@ class Ledger:
     """
 
     def __init__(self, rank: int) -> None:
-        self._rank, self.deal, self.grain, self.shares = rank, Deal(0, 1, 1, 1, 0), 1, True
+        self._rank, self.deal, self.grain, self.shares = rank, _NO_DEAL, 1, True
         self._transport: Transport | None = None
         self.is_late = False
         self.done = self._own_done = self._todo = self._taken = self._kept = self._goal = Cells()
@@ -77,7 +78,7 @@ class Ledger:
         """What the other ranks have done since then stays done."""
         with self._locked():
             if text or not self._loop:
-                self._take_deal(*(parse(text) if text else (Deal(0, 1, 1, 1, 0), Cells())))
+                self._take_deal(*(parse(text) if text else (_NO_DEAL, Cells())))
 
     def move_to(self, transport: Transport | None) -> None:
         self._transport, self._seen, self._posted, self._peers = transport, None, {}, {}
@@ -227,7 +228,8 @@ class Ledger:
             self._ask = self._ask if asked != self._asked and self._ask[0] in inside else []
         # Only ranks that come and go ever hold the same cell. The lowest keeps it.
         self._todo -= self.done | self._held_by({rank: post for rank, post in inside.items() if rank < self._rank})
-        if self._rank < min(inside, default=math.inf):
+        coming = [rank for rank, post in self._peers.items() if is_early and post["last_loop"] == self._loop - 1]
+        if self._rank < min([*inside, *coming], default=math.inf):
             self._receive(self._orphans(inside, is_early=is_early))
         for rank, post in inside.items():
             is_open = len(post["ask"]) == 4 and self._gifts.get(str(rank), [0])[0] != post["asked"]

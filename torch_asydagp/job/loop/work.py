@@ -16,6 +16,7 @@ from .skips import Skips
 from .turns import Budget, Loop
 
 Feed = Cursor | SharedRows
+_ENDLESS = 1 << 52  # Rows. No job gets that far, and JSON still keeps the count exact.
 
 
 class Work:
@@ -79,9 +80,9 @@ class Work:
         if isinstance(feed, Cursor):
             budget: Budget = Goal(manager.exchange, loop.index, int, is_enough=lambda: feed.has_done(epochs))
         else:
-            budget = RowsBudget(
-                feed, loop.index, *divmod(math.ceil(round(min(epochs, 1e6) * feed.length, 6)), feed.length)
-            )
+            most = _ENDLESS // (manager.size * feed.rows.batch_size)
+            batches = math.ceil(round(min(epochs * feed.length, most), 6))
+            budget = RowsBudget(feed, loop.index, *divmod(batches, feed.length))
         with contextlib.closing(loop.turns(budget, lambda: accumulation.is_open)) as turns:
             for _ in turns:
                 if not (batch := feed.take()):

@@ -9,8 +9,7 @@ from torch import Tensor
 
 from ...support.checks import has_shape
 from ...transport import Lead, Message, Transport
-
-OFFER = {"call": str, "data": str, "world": [int], "wants": str, "mates": [int], "start": int}
+from .quorum import OFFER
 
 
 def all_gather(transport: Transport, offer: dict[str, Any]) -> dict[int, Any]:

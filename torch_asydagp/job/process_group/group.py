@@ -126,13 +126,13 @@ class LiveGroup(dist.ProcessGroup):
         return getattr(self.launched, name)(*args, **kwargs)
 
 
-def live_world(lost_after: float = 30.0) -> World | None:
+def live_world(lost_after: float = launched.LOST_AFTER) -> World | None:
     """Make the default group one that outlives ranks, if the launcher restarts them alone. All ranks must call this."""
     if not (dist.is_initialized() and launched.restarts_alone()):
         return None
     group: Any = dist.group.WORLD
     if not isinstance(group, LiveGroup) and group.size() > 1:
-        dist.group.WORLD, first = LiveGroup(group, number("lost_after", lost_after, "[0.5, inf]")), group
+        dist.group.WORLD, first = LiveGroup(group, number("lost_after", lost_after, launched.LOST_AFTER_RANGE)), group
         for registry in (getattr(dist.distributed_c10d._world, name) for name in _REGISTRIES):
             registry[dist.group.WORLD] = registry[first]
     return dist.group.WORLD.world if isinstance(dist.group.WORLD, LiveGroup) else None

@@ -8,13 +8,14 @@ from collections import Counter
 from typing import Any
 
 from ...transport import Topic, Transport
+from .quorum import STATUS
 
 SET_UP = "the set-up"
 MOST_BYTES = 4 << 20
 # The members after a call, each one's part, those for lack of which it raised, and whether it may then be made again.
 Outcome = dict[str, Any]
 _OUTCOME = {"members": [int], "parts": [str], "lost": [int], "may_repeat": bool}
-RECORD = Topic("record", {"open": str, "stretches": {str: {"members": [int], "outcomes": {str: [_OUTCOME]}}}})
+_RECORD = Topic("record", {"open": str, "stretches": {str: {"members": [int], "outcomes": {str: [_OUTCOME]}}}})
 
 
 class Record:
@@ -24,8 +25,8 @@ class Record:
         stretch: the one that this rank is in, or "" while it trains.
     """
 
-    def __init__(self) -> None:
-        self.stretch, self._bytes = "", 0
+    def __init__(self, transport: Transport) -> None:
+        self._transport, self.stretch, self._bytes = transport, "", 0
         self._post: dict[str, Any] = {"open": "", "stretches": {}}  # Any change makes new dicts.
         self._posted: Any = None
         self._replayed: Counter[str] = Counter()
@@ -62,14 +63,29 @@ class Record:
                 "stretches": {**self._post["stretches"], name: {**stretch, "outcomes": outcomes}},
             }
 
-    def publish(self, transport: Transport) -> None:
-        if self._posted is not (post := self._post):
+    def give(self) -> None:
+        """On the service thread. While a rank is outside, the lowest member posts it, or else those that wait."""
+        transport = self._transport
+        own, others = transport.posts(STATUS)[transport.rank], transport.live_posts(STATUS)
+        is_lowest = all(rank > transport.rank for rank, status in others.items() if status["world"])
+        is_wanted = not all(status["world"] for status in others.values())
+        if is_wanted and (is_lowest if own["world"] else own["wants"]) and self._posted is not (post := self._post):
             self._posted = post
-            transport.post(RECORD, post)
+            transport.post(_RECORD, post)
 
-    def take(self, post: Any) -> None:
-        if post is not self._post:
+    def givers(self) -> list[int]:
+        """Return the ranks that may have it: the members, or else those that have got it from them."""
+        transport = self._transport
+        statuses, others = transport.live_posts(STATUS), transport.view.membership.active - {transport.rank}
+        members = [rank for rank in sorted(others) if statuses.get(rank, {"world": [0]})["world"]]
+        return members or [rank for rank, status in sorted(statuses.items()) if status["wants"]]
+
+    def fetch(self) -> bool:
+        """Take the lowest giver's, and return whether it has come."""
+        post = self._transport.posts(_RECORD).get(min(self.givers(), default=-1))
+        if post is not None and post is not self._post:
             self._post, self._bytes = post, len(str(post))
+        return post is not None
 
     def replay(self, call: str) -> Outcome | None:
         """Return that of the next such call, or None if there is none yet."""

@@ -9,7 +9,6 @@ import atexit
 import sys
 import threading
 import warnings
-from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
@@ -23,11 +22,11 @@ from ...transport import Format, Patience, Phase, Rendezvous, Topic, Transport
 from .. import launched
 from ..metrics.notices import RankLostError
 from .gather import all_gather, to_text
-from .record import MOST_BYTES, RECORD, SET_UP, Outcome, Record
+from .quorum import ADMIT, STATUS, settle, waiting
+from .record import MOST_BYTES, SET_UP, Outcome, Record
 
-_STATUS = Topic("status", {"world": [int], "wants": str, "mates": [int], "start": int})  # See `_offer`.
 _ADMITTING = Topic("admitting", int)  # The members' count of syncs, when this one last came to admit a rank.
-_BARRIER, _ADMIT, _OUTSIDE = "barrier", "admit", ""
+_BARRIER, _OUTSIDE = "barrier", ""
 _MOST_GATHERED = 1 << 28  # Bytes from all ranks in one call.
 
 
@@ -43,7 +42,7 @@ class World:
     Attributes:
         rank, size: this rank's number and the number of ranks, as launched.
         members: in order. It is empty while this rank is outside.
-        calls: the collectives that this rank has come to.
+        calls: the job's collectives that this rank has come to. Members compare them, so a new one takes the leader's.
         dealt_to: the members among whom an evaluation's rows are dealt, until training goes on.
         mates: the ranks that can only be admitted with this one.
         is_as_launched: whether the members are all the ranks, and have always been.
@@ -72,8 +71,8 @@ class World:
         self.on_change: list[Callable[[], Any]] = []
         self.on_leave: list[Callable[[], Any]] = []
         self.is_as_launched, self.numberings = True, {(self.rank, self.size)}
-        self._syncs, self._wants, self._record = 0, "", Record()
-        self._admission: tuple[list[int], int, str] | None = None  # The members, their syncs, and the leader's state.
+        self._syncs, self._wants, self._record = 0, "", Record(transport)
+        self._admission: tuple[list[int], int, Any] | None = None  # The members, their syncs, and the leader's offer.
         self._has_lost_a_mate = False
         self._starts: dict[int, int] = {}  # The members'. Their last wish to be admitted may still be in the gossip.
         self._is_closed, self._stand_in, self._attending = False, threading.Thread(), threading.Lock()
@@ -82,7 +81,7 @@ class World:
             self._go_outside()
         else:
             self._gather_founders()
-        transport.watch(self._give_record)
+        transport.watch(self._record.give)
         transport.watch(self._follow_mates)
         self.begin_stretch(SET_UP)
 
@@ -110,7 +109,7 @@ class World:
             self.gather(_BARRIER, b"", needs=())
         else:  # A script that now resumes from a checkpoint may make more of them than the members did.
             self.calls += 1
-            self._fetch_record()
+            self._record.fetch()
             self._record.replay(_BARRIER)
             self._tell_change()
 
@@ -139,11 +138,17 @@ class World:
             raise error
         return outcome["parts"]
 
+    def deal(self, reshard: Callable[[int, int], bool]) -> bool:
+        """Begin an evaluation. `reshard` deals its rows to so many ranks, and returns whether it could."""
+        is_dealt = reshard(*self.numbering)
+        self.dealt_to = self.members if is_dealt else list(range(self.size))
+        return is_dealt
+
     def check_membership(self) -> None:
         """Raise RankLostError if the others have gone on without this rank, as when it was frozen for long."""
         if self._has_lost_a_mate:
             raise RankLostError(f"rank {self.rank} cannot go on without the others of its sync_within group")
-        worlds = [status["world"] for status in self._transport.live_posts(_STATUS).values() if status["world"]]
+        worlds = [status["world"] for status in self._transport.live_posts(STATUS).values() if status["world"]]
         if self.members and worlds and all(each[0] > self._syncs and self.rank not in each[1:] for each in worlds):
             self._give_up_membership()
 
@@ -152,27 +157,27 @@ class World:
         if stretch != self._record.stretch:
             self._record.begin(stretch, self.members)
             if not self.members and stretch:
-                self._transport.wait_for(lambda: self._fetch_record() or not self._givers() or None)
-                if stretch == SET_UP and not self._givers():
+                self._transport.wait_for(lambda: self._record.fetch() or not self._record.givers() or None)
+                if stretch == SET_UP and not self._record.givers():
                     raise RuntimeError(f"rank {self.rank} cannot rejoin: the ranks that were running have all ended")
             self._tell_change()
 
     def stretches(self) -> set[str]:
         """For a rank that is outside: those to which the members have come."""
-        self._fetch_record()
+        self._record.fetch()
         return self._record.stretches()
 
     def is_admission_due(self, place: str) -> bool:
         """Whether a rank waits at `place`, or another member thinks so and waits for this one."""
-        statuses = self._transport.live_posts(_STATUS).items()
+        statuses = self._transport.live_posts(STATUS).items()
         new = {rank: status for rank, status in statuses if status["start"] != self._starts.get(rank)}
         is_awaited = self._syncs in self._transport.live_posts(_ADMITTING).values()
-        return bool(self.members and (is_awaited or self._whole(new, place)))
+        return bool(self.members and (is_awaited or waiting(new, place)))
 
     def admit(self, place: str, state: Callable[[], bytes]) -> set[int]:
         """If all members call this together, they admit the ranks that wait at `place`, with the leader's state."""
         self._transport.post(_ADMITTING, self._syncs)
-        stayed = self._sync(f"{_ADMIT} {place}", to_text(state()) if self.members[0] == self.rank else "")
+        stayed = self._sync(f"{ADMIT} {place}", to_text(state()) if self.members[0] == self.rank else "")
         return set(self.members) - stayed.keys()
 
     def ask_for_admission(self, place: str) -> None:
@@ -187,26 +192,27 @@ class World:
 
     def has_answer(self) -> bool:
         """Whether this rank has been admitted, or is to lead since no member is left."""
-        statuses, others = self._transport.live_posts(_STATUS), self._transport.view.membership.active - {self.rank}
+        statuses, others = self._transport.live_posts(STATUS), self._transport.view.membership.active - {self.rank}
         if self._admission is None and statuses.keys() == others and not any(s["world"] for s in statuses.values()):
             own = {self.rank: {"wants": self._wants, "mates": self.mates}}
-            return min(self._whole(statuses | own, None), default=-1) in self.mates
+            return min(waiting(statuses | own, None), default=-1) in self.mates
         return self._admission is not None
 
     def come_inside(self) -> str:
         """Call this once any mate `has_answer`. Return the leader's state, or "" if this rank's group leads."""
         self._transport.wait_for(lambda: self.has_answer() or None, 1.0)
-        self._admission = self._admission or (self.mates, 0, "")
+        self._admission = self._admission or (self.mates, 0, {"data": "", "calls": 0})
         self._stand_in.join()
-        (self.members, self._syncs, state), self._admission, self._wants = self._admission, None, ""
-        self._fetch_record()
+        (self.members, self._syncs, leader), self._admission, self._wants = self._admission, None, ""
+        self.calls = leader["calls"]
+        self._record.fetch()
         self._record.begin("", self.members)
         self._post_status()
         self._tell_change()
-        return state
+        return leader["data"]
 
     def has_members(self) -> bool:
-        return any(status["world"] for status in self._transport.live_posts(_STATUS).values())
+        return any(status["world"] for status in self._transport.live_posts(STATUS).values())
 
     def leave(self, reason: str) -> NoReturn:
         """End the process of a rank that cannot come back. It is no failure, and another start would not help."""
@@ -235,51 +241,33 @@ class World:
             self._post_status()
 
     def _offer(self, call: str, data: str) -> dict[str, Any]:
-        world = [self._syncs, *self.members] if self.members else []
-        start = self._transport.incarnations()[self.rank]
-        return {"call": call, "data": data, "world": world, "wants": self._wants, "mates": self.mates, "start": start}
+        return {"call": call, "data": data, "calls": self.calls, **self._status()}
+
+    def _status(self) -> dict[str, Any]:
+        world, start = [self._syncs, *self.members] if self.members else [], self._transport.incarnations()[self.rank]
+        return {"world": world, "wants": self._wants, "mates": self.mates, "start": start}
 
     def _sync(self, call: str, data: str) -> dict[int, str]:
         """Take part in syncs until all members make this call. A member that came to admit a rank goes on."""
         self.check_membership()
-        is_collective = not call.startswith(_ADMIT)
+        is_collective = not call.startswith(ADMIT)
         self.calls, self.is_waiting = self.calls + is_collective, True
         try:
             while True:
                 if (node := self._transport.node_ahead) is not None:
                     self._transport.catch_up(node)
                 offers = all_gather(self._transport, self._offer(call, data))
-                members, syncs, calls = self._settle(offers)
+                members, syncs, calls, self._starts = settle(offers)
                 if self.rank not in members:
                     self._give_up_membership()
-                self._starts = {rank: offers[rank]["start"] for rank in members}
                 self._change_to(members, syncs)
-                if len(others := {each for each in calls.values() if not each.startswith(_ADMIT)}) > 1:
+                if len(others := {each for each in calls.values() if not each.startswith(ADMIT)}) > 1:
                     other = next(rank for rank, each in calls.items() if each in others - {call})
                     raise RuntimeError(f"rank {self.rank} called {call}, but rank {other} called {calls[other]}")
                 if not is_collective or set(calls.values()) == {call}:
                     return {rank: offers[rank]["data"] for rank in calls}
         finally:
             self.is_waiting = False
-
-    def _settle(self, offers: dict[int, Any]) -> tuple[list[int], int, dict[int, str]]:
-        """Return the members after a sync, their count of syncs, and the calls of those that were members before.
-
-        Where a partition has healed, the larger side prevails, or else the one that has gone further.
-        """
-        worlds = Counter(tuple(offer["world"]) for offer in offers.values() if offer["world"])
-        world = list(max(worlds, key=lambda each: (worlds[each], each), default=[0]))
-        calls = {rank: offer["call"] for rank, offer in offers.items() if offer["world"] == world}
-        kind, _, place = min(calls.values(), default="").partition(" ")
-        members = set(calls)
-        if kind == _ADMIT and len(set(calls.values())) == 1 and world[1] in calls:
-            members |= self._whole({rank: offer for rank, offer in offers.items() if not offer["world"]}, place)
-        return sorted(members), world[0] + 1, calls
-
-    def _whole(self, statuses: dict[int, Any], place: str | None) -> set[int]:
-        """Return the ranks that wait at this place, or at any, with all of their mates."""
-        waiting = {rank for rank, each in statuses.items() if each["wants"] and place in (None, each["wants"])}
-        return {rank for rank in waiting if waiting.issuperset(statuses[rank]["mates"])}
 
     def _change_to(self, members: list[int], syncs: int) -> None:
         before, self.members, self._syncs = self.members, members, syncs
@@ -313,19 +301,12 @@ class World:
             if transport.wait_for(lambda: transport.ranks_agreeing() or None, 0.05):
                 with self._attending:
                     offers = all_gather(transport, self._offer(_OUTSIDE, ""))
-                    members, syncs, calls = self._settle(offers)
+                    members, syncs, calls, self._starts = settle(offers)
                     if self.rank in members:
-                        self._starts = {rank: offers[rank]["start"] for rank in members}
-                        self._admission = members, syncs, offers[min(calls)]["data"]
+                        self._admission = members, syncs, offers[min(calls)]
 
     def _post_status(self) -> None:
-        self._transport.post(_STATUS, {name: self._offer("", "")[name] for name in _STATUS.shape})
-
-    def _givers(self) -> list[int]:
-        """Return the ranks that may have the record: the members, or else those that have got it from them."""
-        statuses, others = self._transport.live_posts(_STATUS), self._transport.view.membership.active - {self.rank}
-        members = [rank for rank in sorted(others) if statuses.get(rank, {"world": [0]})["world"]]
-        return members or [rank for rank, status in sorted(statuses.items()) if status["wants"]]
+        self._transport.post(STATUS, self._status())
 
     def _follow_mates(self) -> None:
         """On the service thread. A rank may be stuck in a backward pass with a mate that is lost, so it leaves too."""
@@ -334,27 +315,12 @@ class World:
             self._has_lost_a_mate = True
             self._transport.close_soon(Phase.FAILED)
 
-    def _give_record(self) -> None:
-        """On the service thread."""
-        is_wanted = not all(status["world"] for status in self._transport.live_posts(_STATUS).values())
-        if is_wanted and (self.members or self._wants) and not (self.members and self._lower_member()):
-            self._record.publish(self._transport)
-
-    def _lower_member(self) -> bool:
-        return any(status["world"] and rank < self.rank for rank, status in self._transport.live_posts(_STATUS).items())
-
-    def _fetch_record(self) -> bool:
-        """Return whether it has come."""
-        if (post := self._transport.posts(RECORD).get(min(self._givers(), default=-1))) is not None:
-            self._record.take(post)
-        return post is not None
-
     def _replay(self, call: str) -> Outcome:
         self.calls, count = self.calls + 1, self.numbering[1]
 
         def find() -> Outcome | None:
-            self._fetch_record()
-            return self._record.replay(call) or (None if self._record.may_grow and self._givers() else {})
+            self._record.fetch()
+            return self._record.replay(call) or (None if self._record.may_grow and self._record.givers() else {})
 
         if not (outcome := self._transport.wait_for(find)) or len(outcome["parts"]) != count:
             self.leave(f"it has come to {call}, and the other ranks have kept no result of that")

@@ -1,4 +1,4 @@
-"""Where each rank is in the script, and waiting for the others there.
+"""The ranks' places in the script, and the barriers at which one waits for the others.
 
 A rank's *place* is an era and a position. A new era starts whenever a shared loop begins or ends. The position counts
 what all ranks pass alike under DDP, such as backward passes. So ranks at one place are at one point of the script.
@@ -7,20 +7,18 @@ what all ranks pass alike under DDP, such as backward passes. So ranks at one pl
 import contextlib
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..model.lockstep import Point
-from ..support.checks import name_ranks
-from ..transport import Phase, Topic, Transport
-from .collectives import Calls
-from .consensus.averaging import Intent, Summary
-from .shutdown import signals
+from ...model.lockstep import Point
+from ...transport import Phase, Topic, Transport
+from ..consensus.averaging import Intent, Summary
+from ..shutdown import signals
+from .calls import Calls
 
 if TYPE_CHECKING:
-    from .manager import Manager
+    from ..manager import Manager
 
 PLACE = Topic(
     "place",
@@ -36,8 +34,8 @@ PLACE = Topic(
 )
 _WAIT = Topic("wait", {"kind": int, "for": [int]})
 _LEAST_LEAD, _MOST_LEAD, _LEAD_LOST_A_STEP = 2, 16, 0.125
-_BLOCKED_SECONDS, _DEADLOCK_SECONDS, _PATIENCE_SECONDS = 1.0, 8.0, 30.0
-_STEPS_WATCHED, _NONE = 20, -1
+BLOCKED_SECONDS, _PATIENCE_SECONDS = 1.0, 30.0
+_NONE = -1
 
 
 class _Wait(IntEnum):
@@ -70,13 +68,11 @@ class Sync:
         self.era = self.position = self.loops = self.turns = self._settled = self._held = 0
         self.admission: Admission | None = None
         self.admitted: set[int] = set()  # In this era.
-        self._calls_by_step: list[int] = []
         self._lead: float = _LEAST_LEAD
         self._agreed_at = self._told = [0, 0]
         self._adopted: dict[str, Any] | None = None
         self._unfinished: dict[str, int] = {}
-        self._looked_at = self._checked_at = 0.0
-        self._stuck: tuple[float, list[int]] = 0.0, []
+        self._looked_at = 0.0
 
     def link_up(self) -> None:
         """Call this for each new transport."""
@@ -87,6 +83,10 @@ class Sync:
     @property
     def place(self) -> list[int]:
         return [self.era, self.position]
+
+    @property
+    def is_in_loop(self) -> bool:
+        return self.era % 2 == 1
 
     @property
     def is_apart(self) -> bool:
@@ -106,7 +106,7 @@ class Sync:
 
     def begin_era(self, era: int) -> None:
         adopted, self._adopted = self._adopted or {}, None
-        with self._locked():
+        with self.locked():
             self.era, self.position = adopted.get("at", (era, 0))
             self.admitted = set()
             self.calls.restart(adopted.get("calls"))
@@ -114,12 +114,12 @@ class Sync:
             self._post(urgent=True)
 
     def end_turn(self, *, urgent: bool = False) -> None:
-        with self._locked():
+        with self.locked():
             if self.calls.refresh(ends_turn=True) or urgent:
                 self._post(urgent=urgent)
 
     def move_to(self, position: int) -> None:
-        with self._locked():
+        with self.locked():
             self.calls.refresh()
             self.position, self._settled = position, self.calls.total
             self._post(urgent=self._is_awaited())
@@ -131,9 +131,9 @@ class Sync:
     def adopt(self, state: dict[str, Any]) -> None:
         """Take another rank's place. If that is within a shared loop, this rank must begin that loop next."""
         self.is_outside, self.turns, self._adopted = False, state["turns"], state
-        self.loops = state["loops"] - (is_in_loop := state["at"][0] % 2)
         self.begin_era(0)
-        self._agreed_at, self._adopted = ([0, 0], state) if is_in_loop else (self.place, None)
+        self.loops = state["loops"] - self.is_in_loop
+        self._agreed_at, self._adopted = ([0, 0], state) if self.is_in_loop else (self.place, None)
 
     def keep_pace(self) -> None:
         """Wait while this rank is far ahead of another, so that each rank's count says about where the job is.
@@ -163,7 +163,7 @@ class Sync:
 
     def agree(self, intent: Intent = Intent.GO_ON) -> Summary | None:
         """Wait for the live ranks, and give all the same model. Return the summary if all had this intent."""
-        with self._locked():
+        with self.locked():
             self.calls.count_consensus()
         with signals.deferred(), self._posting_wait(_Wait.CONSENSUS, self.place):
             summary = self._manager.consensus.agree(intent)
@@ -193,7 +193,7 @@ class Sync:
             # A rank may stay at this place for good: in a collective that needs this one, or waiting for its file.
             mates = self._manager.grouping.with_mates(come)
             if any((post["held"] and rank in mates) or self.is_ahead_in_calls(post) for rank, post in awaited.items()):
-                return False if now - since.setdefault("blocked", now) > _BLOCKED_SECONDS else None
+                return False if now - since.setdefault("blocked", now) > BLOCKED_SECONDS else None
             if all(post["at"] == self.place for post in awaited.values()):
                 return False if now - since.setdefault("here", now) > _PATIENCE_SECONDS else None
             return None
@@ -248,56 +248,12 @@ class Sync:
         agreeing, phases = self._transport.ranks_agreeing(), self._transport.phases()
         return [rank for rank in agreeing if phases[rank] == Phase.TRAINING]
 
-    def check_for_deadlock(self) -> None:
-        """Call this while waiting for a consensus. It raises once all that have yet to come wait for this rank."""
-        transport, now = self._transport, time.monotonic()
-        phases, places, come = transport.phases(), transport.posts(PLACE), transport.ranks_agreeing()
-        others = [rank for rank in transport.view.membership.active - {*come} if phases[rank] <= Phase.TRAINING]
-        are_stuck = others and all(
-            rank in places and self.calls.has_yet_to_make(places[rank]["unfinished"]) for rank in others
-        )
-        # A call on a background thread does not keep its rank from stepping.
-        steps, before, self._checked_at = transport.tally()[0], self._checked_at, now
-        if not are_stuck or steps != self._stuck[1] or now - before > _BLOCKED_SECONDS:
-            self._stuck = now, steps
-        elif now - self._stuck[0] > _DEADLOCK_SECONDS:
-            raise RuntimeError(
-                f"a collective on {name_ranks(others)} waits for rank {transport.rank}, which has gone past it. Ranks "
-                "take different numbers of steps, so a collective outside a loop's body must not depend on that count"
-            )
-
-    def check_group(self) -> None:
-        """Call this while waiting for the rest of the group. It raises if they cannot come."""
-        transport, reductions = self._transport, self._manager.lockstep.reductions
-        transport.check_group()
-        places, mates = transport.posts(PLACE), transport.grouping.group_of(transport.rank)
-        if ahead := [rank for rank in mates if rank in places and places[rank]["held"] > 1 + reductions]:
-            raise RuntimeError(
-                f"a backward pass on {name_ranks(ahead)} waits for rank {transport.rank}, which has gone past it. "
-                "As under DDP, a group's ranks must take the same steps"
-            )
-
-    def point_out_collectives(self) -> None:
-        """Call this at each step. It warns if all of the first few have made one."""
-        if len(self._calls_by_step) < _STEPS_WATCHED:
-            with self._locked():
-                self._calls_by_step.append(self.calls.ever())
-        if len(set(self._calls_by_step)) == _STEPS_WATCHED:
-            self._calls_by_step = [0] * _STEPS_WATCHED
-            warnings.warn(
-                "every step makes a collective, so all ranks go at the slowest one's pace. To log a mean with no "
-                "waiting, call average(name, value) in place of all_reduce, gather or sync_dist=True. If the model is "
-                "still in a DistributedDataParallel, remove that wrapper",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-
     @property
     def _transport(self) -> Transport:
         assert self._manager.transport is not None
         return self._manager.transport
 
-    def _locked(self) -> contextlib.AbstractContextManager[Any]:
+    def locked(self) -> contextlib.AbstractContextManager[Any]:
         return self._transport.locked() if self._manager.transport else contextlib.nullcontext()
 
     def _report(self) -> None:
@@ -322,7 +278,7 @@ class Sync:
 
     def _post_wait(self, kind: _Wait, place: list[int]) -> None:
         if self._manager.has_company:
-            with self._locked():
+            with self.locked():
                 self.calls.refresh()
                 self._post(urgent=False)
                 self._transport.post(_WAIT, {"kind": int(kind), "for": place})
@@ -338,8 +294,8 @@ class Sync:
         """On the service thread. A rank that is in a collective cannot say so itself."""
         with contextlib.suppress(ReferenceError):  # The optimizer is gone.
             before, lockstep, now = (self._unfinished, self._held), self._manager.lockstep, time.monotonic()
-            self._held = (1 + lockstep.reductions) * (now - (lockstep.held_since or math.inf) >= _BLOCKED_SECONDS)
-            if now - self._looked_at >= _BLOCKED_SECONDS:
+            self._held = (1 + lockstep.reductions) * (now - (lockstep.held_since or math.inf) >= BLOCKED_SECONDS)
+            if now - self._looked_at >= BLOCKED_SECONDS:
                 self._looked_at, self._unfinished = now, self.calls.unfinished() if self.calls.ever() else {}
             is_urgent = before != (self._unfinished, self._held) or self._is_awaited()
             if self.calls.refresh() or is_urgent:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .process_group import LiveGroup
+from ..process_group import LiveGroup
 
 Counts = Mapping[str, Sequence[int]]  # By group: the turns in which it was called, and the calls.
 CONSENSUS = "consensus"  # It is counted like a group.
@@ -50,15 +50,15 @@ class Calls:
         before, self._numbers = self._numbers, self._read()
         new = {name: calls for name, number in self._numbers.items() if (calls := number - before.get(name, 0)) > 0}
         for name, calls in new.items():
-            turns, earlier = self.counts.get(name, (0, 0))
+            turns, earlier = self._of(name)
             self.counts = {**self.counts, name: [turns + (name not in self._in_this_turn), earlier + calls]}
         self._in_this_turn = set() if ends_turn else self._in_this_turn | new.keys()
         return bool(new)
 
     def leads(self, theirs: Counts) -> list[tuple[int, int]]:
         """Return by how many turns and calls another rank is ahead, in each group that this one is in too."""
-        shared = ((name, each) for name, each in theirs.items() if name in self._numbers and len(each) == 2)
-        return [(turns - own[0], calls - own[1]) for name, (turns, calls) in shared if (own := self._of(name))]
+        shared = ((each, self._of(name)) for name, each in theirs.items() if name in self._numbers and len(each) == 2)
+        return [(turns - own[0], calls - own[1]) for (turns, calls), own in shared]
 
     def unfinished(self) -> dict[str, int]:
         """Return the sequence number of the call that has yet to end, for each group of all ranks that has one."""

@@ -1,0 +1,87 @@
+"""A rank's part of a checkpoint: the method's vectors and the job's progress. `model.checkpoint` has the format."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+
+from ..model import checkpoint, distributed_checkpoint
+from .data import ledger
+from .manager import Manager
+from .states import State
+
+
+def save(manager: Manager) -> dict[str, Any]:
+    work = manager.progress.save()
+    return checkpoint.save(manager.stepper, manager.rank, manager.size, _grouping_key(manager), manager.steps, work)
+
+
+def spreader(manager: Manager) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """Return what turns this rank's checkpoint into the form for torch.distributed.checkpoint."""
+    grouping, longest = manager.grouping, max(manager.stepper.lengths)
+    node, is_possible = (grouping.node[manager.rank], len(grouping.groups)), not manager.stepper.shard or bool(grouping)
+
+    def spread(saved: dict[str, Any]) -> dict[str, Any]:
+        if not is_possible:
+            raise NotImplementedError('for this, give a sharded AsyDAGP sync_within="host" and no process_group')
+        return distributed_checkpoint.spread(saved, node, longest)
+
+    return spread
+
+
+def validate(manager: Manager, state_dict: Any) -> dict[str, Any]:
+    """Return the checkpoint in the present format, or raise ValueError unless all of it can be loaded."""
+    valid = checkpoint.validate(state_dict, manager.stepper, manager.holder.param_groups)
+    try:
+        if "asydagp" in valid and (rows := valid["asydagp"]["work"]["rows"]) != "":
+            ledger.parse(rows)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(
+            "the checkpoint does not fit, and nothing was loaded: its place in the data is damaged"
+        ) from None
+    return valid
+
+
+@torch.no_grad()
+def restore(manager: Manager, saved: Mapping[str, Any]) -> None:
+    is_regrouped = saved["grouping"] != _grouping_key(manager)
+    own = saved["rank"] == manager.rank and not is_regrouped
+    with manager.changing():
+        checkpoint.restore(saved, manager.stepper, trackers=own, master=manager.state is not State.REJOINED)
+    manager.stepping.is_alone = False
+    if manager.exchange is None and saved["world_size"] > 1:
+        manager.stepper.reset_trackers()
+    manager.progress.restore(saved["work"])
+    manager.steps = max(saved["steps"], manager.progress.step * manager.has_rejoined)
+    manager.schedules.must_restore_lrs = True
+    if is_regrouped and manager.rank == 0:
+        warnings.warn(
+            "the checkpoint is of another sync_within, so the gradient corrections will be estimated afresh",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    elif not own and not is_regrouped:
+        warnings.warn(
+            f"rank {manager.rank} loaded rank {saved['rank']}'s checkpoint, and will estimate its own gradient "
+            "correction afresh. Save one checkpoint for each rank to keep it",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def take_over(manager: Manager, steps: int) -> None:
+    """Go on from a plain optimizer's state. If that counts no steps, a scheduler loaded with it does."""
+    manager.steps, manager.schedules.give_progress, manager.schedules.must_restore_lrs = steps, True, True
+    manager.progress.raise_to(steps)
+
+
+def resume_at(manager: Manager, step: int, batches: int) -> None:
+    """A framework says where its checkpoint stands. That counts only if it was not AsyDAGP's own."""
+    if manager.schedules.give_progress:
+        manager.progress.raise_to(step, batches)
+
+
+def _grouping_key(manager: Manager) -> int:
+    return 1 + zlib.crc32(str(manager.grouping.groups).encode()) if manager.grouping else 0
