@@ -17,7 +17,7 @@ METHODS = ("AsyDAGP", "DiLoCo", "SparseLoCo")
 _DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
 _PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
 _DENSEST = 3277  # Of 4,096 values. Beyond four fifths, more of them would take fewer bytes.
-_BITS, _FIRST_BITS, _HEADER = 2, 8, 100
+_BITS, _HEADER = 2, 100
 
 
 def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
@@ -35,8 +35,7 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
         )
         place = bisect.bisect(densities, a_round, key=lambda density: sparse_bytes(values, trial.ranks, density))
         return trial.but(density=densities[max(0, place - 1)])
-    first, later = (2 * coded_size(values, bits) + _HEADER for bits in (_FIRST_BITS, _BITS))
-    updates = max(1, (budget - all_reduce - first) // later)
+    updates = max(1, (budget - all_reduce) // (2 * coded_size(values, _BITS) + _HEADER))
     return trial.but(topology="ring", compress=_BITS, send_every=int(trial.length // (updates + 1)) + 1)
 
 

@@ -45,3 +45,16 @@ def _leave_no_rank_behind():
 
     yield
     dismiss_idle_ranks()
+
+
+@pytest.fixture
+def loops():
+    from torch_asydagp.kernels import compiled
+
+    assert compiled.loops is not None, "the tests need the compiled kernels: install g++, and then the package again"
+
+
+@pytest.fixture(params=["compiled", "reference"])
+def either_kernel(request, monkeypatch, loops):
+    if request.param == "reference":
+        monkeypatch.setattr("torch_asydagp.kernels.compiled.loops", None)

@@ -2,7 +2,7 @@
 
 from . import constraints
 from .job import launched as _launched
-from .job.consensus.averaging import Summary
+from .job.consensus.summary import Summary
 from .job.metrics.notices import RankLostError
 from .optimizer import AsyDAGP
 from .topology import Topology

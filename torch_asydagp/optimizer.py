@@ -1,6 +1,5 @@
 """The torch-facing shell."""
 
-import copy
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,14 +16,14 @@ from torch.optim.optimizer import ParamsT
 from .constraints.base import Projection
 from .job import checkpoints
 from .job.config import Options
-from .job.consensus.averaging import Summary
+from .job.consensus.summary import Summary
 from .job.launched import LOST_AFTER
 from .job.loop.work import Work
 from .job.manager import Manager
 from .job.metrics.monitor import Monitor
 from .job.schedulers import Schedules
 from .method.rule import Gains
-from .model import checkpoint, distributed_checkpoint
+from .model import checkpoint, distributed_checkpoint, loaded_early
 from .model.facade import Facade
 from .topology import Topology
 from .transport import Faults, VirtualRendezvous
@@ -64,12 +63,13 @@ class AsyDAGP(Facade):
         constraint: this rank's set, for all trained parameters as one vector. A `"constraint"` key in a
             parameter group applies to that group. A function that returns the projection also serves.
             `constraints.AtMost` bounds a function of the model.
+        max_grad_norm: it takes the place of `clip_grad_norm_`, and bounds what stands for the job's gradient.
         rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
         process_group: the ranks that train together. Only its store is used, whatever its backend.
             `simulation.Cluster.group(rank)` makes this a simulated rank.
         writer: a SummaryWriter, or a directory in which each rank makes its own run.
         faults: loss and delay to inject into this rank's updates.
-        buffers: tensors such as `model.buffers()`, shared at the start and averaged by `finish()`.
+        buffers: tensors such as `model.buffers()`, shared as a model's buffers are.
         init_sync: start every rank from rank 0's parameters. False keeps each rank's own.
         messages: of several updates from one neighbour, use the "newest" or, as in the paper, their "mean".
         compress: the bits to send for a value: 16 (or True), 8, 4 or 2. The run still reaches the exact optimum.
@@ -79,7 +79,8 @@ class AsyDAGP(Facade):
         pace: `step()` yields until something new comes, but only until this many seconds after the last
             step. 0 turns that off.
         lost_after: the seconds of silence after which a rank is lost. A busy rank is not silent.
-        on_lost: "continue" without a lost rank, with a warning, or "raise" RankLostError.
+        on_lost: "continue" without a lost rank, with a warning, or "raise" RankLostError at once. By default the
+            others continue, and `finish()` raises if that rank had a constraint.
         log_interval: the seconds between writes to TensorBoard.
     """
 
@@ -92,6 +93,7 @@ class AsyDAGP(Facade):
         sync_within: Literal["host"] | int | dist.ProcessGroup | None = None,
         topology: Topology | None = None,
         constraint: Projection | None = None,
+        max_grad_norm: float | None = None,
         rho: float | None = None,
         alpha: float | None = None,
         gamma: float | None = None,
@@ -107,18 +109,27 @@ class AsyDAGP(Facade):
         min_ranks: int | None = None,
         pace: float = 0.005,
         lost_after: float = LOST_AFTER,
-        on_lost: Literal["continue", "raise"] = "continue",
+        on_lost: Literal["continue", "raise"] | None = None,
         log_interval: float = 0.5,
     ) -> None:
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
         links = faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
         schedules = Schedules()
-        manager = Manager(Options(sync_within, topology, given, *links), process_group, schedules)
+        manager = Manager(Options(sync_within, topology, given, max_grad_norm, *links), process_group, schedules)
         with manager.telling_errors():
             super().__init__(params_or_optimizer, lr)
+            record = None if self._inner is None else loaded_early.take(self._inner)
         manager.join(self._holder, model, buffers, constraint, lambda: Monitor(writer, manager.rank, log_interval))
         self._manager, self._schedules, self._work = manager, schedules, Work(manager)
         weakref.finalize(self, manager.abandon)
+        if self._inner is not None:
+            loaded_early.disown(self._inner)
+        if self._inner is not None and record is not None:
+            try:
+                self._load({**self._inner.state_dict(), **record})
+            except BaseException:
+                manager.release(failed=True)
+                raise
 
     @property
     def topology(self) -> Topology:
@@ -175,7 +186,10 @@ class AsyDAGP(Facade):
         return self._work.batches(self._work.feed(loader), epochs, progress_bar=progress_bar)
 
     def follow(self, scheduler: _Scheduler) -> _Scheduler:
-        """Keep a step-based scheduler at `progress`, but never past its end. Its own `step()` then does nothing."""
+        """Keep a scheduler that counts steps at `progress`, but never past its end.
+
+        Its own `step()` then only tells its unit. If that shows it to count epochs, RuntimeError is raised.
+        """
         self._schedules.add(scheduler, self)
         self._manager.keep_schedules()
         return scheduler
@@ -184,8 +198,8 @@ class AsyDAGP(Facade):
         """Wait for the live ranks to finish too, and give all of them the same parameters.
 
         These are the ranks' mean, moved to within `Summary.tolerance` of every rank's set. If the sets
-        do not intersect, the ranks take the closest compromise and raise RuntimeError. A second call
-        repeats the outcome of the first.
+        do not intersect, the ranks take the closest compromise and raise RuntimeError. If a lost rank
+        had a set, they agree without it and raise RankLostError. A second call repeats the outcome of the first.
         """
         self._work.forget_feed()
         return self._manager.consensus.finish()
@@ -217,10 +231,11 @@ class AsyDAGP(Facade):
         result = self._pack_groups() if self._inner is None else self._inner.state_dict()
         for group in result["param_groups"]:
             group.pop("constraint", None)
-        result["state"] = copy.deepcopy(result["state"])  # Live moments would run on without the trackers.
+        result["state"] = checkpoint.copy_state(result["state"])  # Live moments would run on without the trackers.
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = checkpoints.save(self._manager)
-        distributed_checkpoint.offer(result, checkpoints.spreader(self._manager))
+        carried = None if self._inner is None else loaded_early.to_carry(result, self.param_groups)
+        distributed_checkpoint.offer(result, checkpoints.spreader(self._manager), carried)
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result
@@ -230,12 +245,18 @@ class AsyDAGP(Facade):
         for before in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = before(self, dict(state_dict)) or state_dict
         self._manager.follow_unfreezing()
+        self._load(state_dict)
+        for after in self._optimizer_load_state_dict_post_hooks.values():
+            after(self)
+
+    def _load(self, state_dict: dict[str, Any]) -> None:
         state_dict = checkpoints.validate(self._manager, distributed_checkpoint.collect(state_dict))
         groups = list(self.param_groups)
-        saved = loaded = state_dict["param_groups"]
+        saved = loaded = list(map(dict, state_dict["param_groups"]))
         if (wrapped := self._manager.stepper.wrapped) is not None:
-            wrapped.load_state_dict({"state": copy.deepcopy(state_dict["state"]), "param_groups": saved})
+            wrapped.load_state_dict({"state": checkpoint.copy_state(state_dict["state"]), "param_groups": saved})
             loaded, wrapped.inner.param_groups = wrapped.inner.param_groups, groups
+            loaded_early.disown(wrapped.inner)
         for group, values in zip(groups, loaded, strict=True):
             group.update({key: value for key, value in values.items() if key not in ("params", "constraint")})
         if "asydagp" in state_dict:
@@ -243,8 +264,6 @@ class AsyDAGP(Facade):
         else:
             checkpoints.take_over(self._manager, checkpoint.plain_steps(state_dict))
         self._work.forget_feed()
-        for after in self._optimizer_load_state_dict_post_hooks.values():
-            after(self)
 
     def _regroup(self, undo: Callable[[], Any]) -> None:
         self._manager.regroup(undo)

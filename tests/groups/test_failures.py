@@ -57,7 +57,8 @@ def test_a_rank_that_takes_more_steps_than_its_group_gets_an_error_and_not_a_han
 
 
 def train_until_told(rank, steps, go_on, options):
-    x, opt = quadratic.make(rank, constrained=True, sync_within="host" if options is None else 2, **options or {})
+    options = {"sync_within": "host"} if options is None else {"sync_within": 2, **options}
+    x, opt = quadratic.make(rank, constrained=True, on_lost="continue", **options)
     while not go_on[rank // 2] or steps[rank] < go_on[rank // 2]:
         quadratic.step(rank, x, opt)
         steps[rank] += 1

@@ -71,7 +71,7 @@ def test_frozen_shards_and_buffers_are_shared_at_the_start_and_agreed_at_the_end
         model[0].requires_grad_(False), model[1].requires_grad_(False)
         with AsyDAGP(optim.Adam(shard(model).parameters(), 0.01), model=model, sync_within=2) as opt:
             start = model[0].weight.full_tensor()
-            for _ in opt.steps(5):
+            for _ in range(5):
                 opt.zero_grad()
                 model(torch.randn(4, 2) + rank).square().mean().backward()
                 opt.step()
@@ -81,7 +81,7 @@ def test_frozen_shards_and_buffers_are_shared_at_the_start_and_agreed_at_the_end
 
     first, *others = run(4, train)
     assert others == [first] * 3
-    np.testing.assert_allclose(first[1], 0.5, atol=1e-6)
+    np.testing.assert_allclose(first[1], 0, atol=1e-6, err_msg="a frozen layer is one group's")
 
 
 def test_a_mesh_that_is_not_the_group_is_refused_on_every_rank():

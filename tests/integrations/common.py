@@ -47,6 +47,20 @@ class Model(nn.Module):
         return inputs @ self.weight.T + self.frozen
 
 
+class Point(nn.Module):
+    """Clipping each rank's own gradient at 1 would stop it at 1, between the ranks' targets of 0 and 10."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = nn.Parameter(torch.zeros(1))
+
+    def forward(self):
+        return (self.x - 10 * RANK).square().sum() / 2
+
+    def assert_optimal(self):
+        assert abs(self.x.item() - 5) < 0.1, self.x
+
+
 def loader():
     return DataLoader(TensorDataset(INPUTS, TARGETS), 4, shuffle=True)
 

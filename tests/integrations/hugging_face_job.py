@@ -13,7 +13,7 @@ import transformers
 
 from tests.integrations import common
 from tests.integrations.common import BATCHES, FOLDER, RANK, SETS
-from torch_asydagp import constraints
+from torch_asydagp import AsyDAGP, constraints
 from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
 from torch_asydagp.integrations.transformers import AsyDAGPTrainer
 
@@ -318,6 +318,56 @@ def one_group_accumulates_and_clips_as_ddp_does():
     assert ours.optimizer.optimizer._manager.lockstep.reductions == 4
 
 
+def the_trainer_counts_every_token_equally_and_clips_as_ddp_does():
+    class Unigram(torch.nn.Linear):
+        def forward(self, labels, num_items_in_batch=None, **_):
+            logits = self.bias.expand(labels.numel(), 2)
+            return {
+                "loss": torch.nn.functional.cross_entropy(logits, labels.flatten(), reduction="sum")
+                / num_items_in_batch
+            }
+
+    def train(kind):
+        torch.nn.init.zeros_((model := Unigram(1, 2)).bias)
+        args = arguments("i", per_device_train_batch_size=1, learning_rate=0.1, num_train_epochs=1, save_strategy="no")
+        kind(
+            model,
+            args,
+            None,
+            [{"labels": torch.tensor([0] * 30 if row % 2 else [1] * 2 + [-100] * 28)} for row in range(400)],
+        ).train()
+        return model.bias.softmax(0)[0].item()
+
+    ours, theirs = train(AsyDAGPTrainer), train(transformers.Trainer)
+    assert theirs - 0.05 < ours < 15 / 16 + 0.02, "the long rows' share of the tokens; by rows it would be 0.5"
+
+
+def accelerate_clips_the_jobs_gradient_around_an_optimizer_that_holds_ours():
+    for clip in ("clip_grad_norm_", "clip_grad_value_"):
+        accelerator, model = AsyDAGPAccelerator(), common.Point()
+        ours = AsyDAGP(torch.optim.SGD(model.parameters(), 0.2), model=model)
+        holder = torch.optim.SGD(ours.param_groups)
+        holder.base, holder.step = ours, ours.step
+        model, optimizer = accelerator.prepare(model, holder)
+        for _ in accelerator.batches(range(100), 1):
+            accelerator.backward(model())
+            getattr(accelerator, clip)(model.parameters(), 1.0)
+            optimizer.step()
+            optimizer.zero_grad()
+        model.assert_optimal()
+
+
+def accelerate_goes_on_from_state_that_was_loaded_before_prepare():
+    model = common.Point()
+    with AsyDAGP(inner := torch.optim.SGD(model.parameters(), 0.2, momentum=0.5), model=model) as first:
+        for _ in range(7):
+            model().backward()
+            first.step()
+    assert AsyDAGPAccelerator().prepare(model, inner)[1].optimizer.progress == 0
+    inner.load_state_dict(first.state_dict())
+    assert AsyDAGPAccelerator().prepare(model, inner)[1].optimizer.progress == 7
+
+
 def the_end_of_training_ends_an_endless_loop():
     accelerator, model, optimizer, training, _ = make()
     losses = train(accelerator, model, optimizer, (batch for _ in itertools.count() for batch in training))
@@ -346,6 +396,9 @@ CASES = [
     the_trainer_keeps_in_step_for_a_collective_in_the_loss,
     the_trainer_does_what_it_does_under_ddp,
     one_group_accumulates_and_clips_as_ddp_does,
+    the_trainer_counts_every_token_equally_and_clips_as_ddp_does,
+    accelerate_clips_the_jobs_gradient_around_an_optimizer_that_holds_ours,
+    accelerate_goes_on_from_state_that_was_loaded_before_prepare,
     the_end_of_training_ends_an_endless_loop,  # It destroys the process group.
 ]
 common.run_cases(*CASES)

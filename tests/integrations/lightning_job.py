@@ -328,6 +328,30 @@ def one_group_accumulates_and_clips_as_ddp_does():
     assert optimizer._manager.lockstep.reductions == BATCHES // 4
 
 
+def clipping_leaves_the_optimum_where_it_is():
+    class Clipped(L.LightningModule):
+        def training_step(self, _):
+            return self.point()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.2)
+
+    for algorithm in ("norm", "value"):
+        (module := Clipped()).point = common.Point()
+        trainer(max_epochs=1, barebones=True, gradient_clip_val=1, gradient_clip_algorithm=algorithm).fit(
+            module, DataLoader(range(200))
+        )
+        module.point.assert_optimal()
+    (fabric := L.Fabric(strategy=AsyDAGPStrategy(), devices=2)).launch()
+    model, optimizer = fabric.setup(point := common.Point(), torch.optim.SGD(point.parameters(), 0.2))
+    for _ in fabric.strategy.batches(range(100), 1):
+        fabric.backward(model())
+        fabric.clip_gradients(model, optimizer, max_norm=1)
+        optimizer.step()
+        optimizer.zero_grad()
+    point.assert_optimal()
+
+
 class Counting(L.LightningModule):
     def __init__(self):
         super().__init__()
@@ -424,6 +448,7 @@ CASES = [
     training_ends_though_every_step_is_skipped,
     scripts_do_what_they_do_under_ddp,
     one_group_accumulates_and_clips_as_ddp_does,
+    clipping_leaves_the_optimum_where_it_is,
     an_epoch_covers_every_row_once_and_its_mean_is_not_by_speed,
     a_hook_of_the_scripts_own_sees_every_step_once,
     a_stop_on_one_rank_ends_the_fit_on_all_at_one_step,

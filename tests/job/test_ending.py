@@ -52,8 +52,11 @@ def test_n_counts_from_the_start_of_training():
     x, opt = quadratic.make(0)
     for total, expected in ((3, [0, 1, 2]), (5, [3, 4])):
         assert [(number, quadratic.step(0, x, opt))[0] for number in opt.steps(total)] == expected
-    with pytest.warns(RuntimeWarning, match="counts from the start"):
-        assert list(opt.steps(5)) == []
+    with pytest.raises(ValueError, match="counts from the start"):
+        opt.steps(5)
+    _, resumed = quadratic.make(0)
+    resumed.load_state_dict(opt.state_dict())
+    assert [*resumed.steps(3), *resumed.steps(5)] == []
 
 
 @pytest.mark.processes

@@ -150,7 +150,8 @@ def test_the_start_and_finish_move_it_in_pieces():
                 value.add_(rank)
         opt.finish()
         ends = list(model.state_dict().values())
-        torch.testing.assert_close(ends, [value + value.is_floating_point() for value in start])
+        means = [value.is_floating_point() and not name.startswith("2.") for name, value in model.state_dict().items()]
+        torch.testing.assert_close(ends, [value + is_mean for value, is_mean in zip(start, means, strict=True)])
         return max(sizes), [value.double().sum().item() for value in (*start, *(each.contiguous() for each in ends))]
 
     with Job(3, train) as job:

@@ -1,3 +1,4 @@
+import errno
 import time
 
 import fsspec
@@ -145,3 +146,21 @@ def test_average_takes_a_name_and_one_number(name, value):
     with pytest.raises(TypeError, match=r"takes a name|one number"):
         opt.average(name, value)
     assert opt.average("loss", 2) == opt.stats()["average/loss"] == 2.0
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize("room", [0, 3000])
+def test_a_full_disk_costs_the_charts_and_not_the_job(room, tmp_path, monkeypatch):
+    def write(self, contents):
+        if (written := written_so_far.pop() + len(contents)) > room:
+            written_so_far.append(room)
+            raise OSError(errno.ENOSPC, "No space left on device")
+        written_so_far.append(written)
+
+    written_so_far = [0]
+    monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", write)
+    with pytest.warns(RuntimeWarning, match="the charts end here") as caught:
+        x, opt = quadratic.make(0, writer=tmp_path, log_interval=0)
+        quadratic.solve(0, x, opt)
+    assert len(caught) == 1
+    quadratic.assert_all_at([quadratic.values(x)], quadratic.optimum([0]))

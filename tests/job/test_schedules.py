@@ -91,6 +91,35 @@ def test_quick_and_slow_ranks_are_at_the_jobs_lr():
         assert lr in expected[before : after + 1]
 
 
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda opt: schedulers.StepLR(opt, 30), "has cut the lr to 0.01 after 30 steps"),
+        (lambda opt: schedulers.CosineAnnealingLR(opt, 20), "has cut the lr"),
+        (lambda opt: schedulers.StepLR(opt, 150), r"step\(\) was called only once in 100 steps"),
+    ],
+)
+def test_one_that_counts_epochs_stops_the_first_epoch(make, message):
+    opt = AsyDAGP(sgd(x := quadratic.variable()))
+    schedule = opt.follow(make(opt))
+    with pytest.raises(RuntimeError, match=f"{message}.* leave follow"):
+        for _ in opt.batches(range(100), 1):
+            assert opt.param_groups[0]["lr"] > 0.011
+            quadratic.step(0, x, opt)
+        schedule.step()
+
+
+@pytest.mark.parametrize("calls", [1, 4])
+def test_the_scripts_own_calls_set_the_unit(calls):
+    opt = AsyDAGP(sgd(x := quadratic.variable()))
+    schedule = opt.follow(schedulers.StepLR(opt, 10))
+    for batch in opt.batches(range(40), 1):
+        if batch % calls == calls - 1:
+            quadratic.step(0, x, opt)
+        schedule.step()
+    assert schedule.last_epoch == 40 and opt.param_groups[0]["lr"] == pytest.approx(1e-5)
+
+
 def test_what_cannot_be_followed_is_refused():
     opt = AsyDAGP(sgd(quadratic.variable()))
     with pytest.raises(TypeError, match="follows a metric"):

@@ -112,9 +112,9 @@ def test_bad_inputs(attempt, message):
         attempt()
 
 
-def test_a_forgotten_process_group_is_pointed_out(monkeypatch):
+def test_a_forgotten_process_group_is_refused(monkeypatch):
     monkeypatch.setenv("WORLD_SIZE", "4")
-    with pytest.warns(RuntimeWarning, match="init_process_group"):
+    with pytest.raises(RuntimeError, match="init_process_group"):
         quadratic.make(0)
 
 

@@ -108,8 +108,8 @@ def test_alone_it_is_the_usual_loop_over_epochs_and_resumes_in_mid_epoch():
 def test_epochs_count_from_the_start_of_training(loader):
     x, opt = quadratic.make(0)
     assert [take(opt, x, loader, epochs) for epochs in (1, 1.5, 2)] == [[0, 1, 2, 3], [0, 1], [2, 3]]
-    with pytest.warns(RuntimeWarning, match="Pass a larger epochs"):
-        assert take(opt, x, loader, 1) == []
+    with pytest.raises(ValueError, match="Pass a larger epochs"):
+        take(opt, x, loader, 1)
 
 
 @pytest.mark.processes
@@ -160,13 +160,17 @@ def test_progress_survives_a_checkpoint_in_a_world_of_any_size(tmp_path):
 
 
 @pytest.mark.processes
-def test_a_rank_that_rejoins_takes_the_jobs_progress_and_schedule():
+@pytest.mark.parametrize("follows", [True, False])
+def test_a_rank_that_rejoins_takes_the_jobs_progress_and_schedule(follows):
     def train(rank, board):
         x, opt = quadratic.make(rank)
-        opt.follow(torch.optim.lr_scheduler.ExponentialLR(opt, 0.999))
-        start = opt.progress, opt.param_groups[0]["lr"]
+        schedule, start = torch.optim.lr_scheduler.LambdaLR(opt, lambda step: 0.5 if step > 150 else 1), None
+        if follows:
+            opt.follow(schedule)
         while not board[2]:
             quadratic.step(rank, x, opt)
+            start = start or (opt.progress, opt.param_groups[0]["lr"])
+            schedule.step()
             board[rank] = opt.progress
         opt.finish()
         return start
@@ -180,7 +184,7 @@ def test_a_rank_that_rejoins_takes_the_jobs_progress_and_schedule():
         job.wait_for(lambda: board[1], "the return")
         board[2] = 1
         progress, lr = job.results()[1]
-    assert progress > 200 and lr == pytest.approx(quadratic.LR * 0.999**progress, rel=0.02)
+    assert progress > 200 and lr == quadratic.LR / 2
 
 
 @pytest.mark.processes

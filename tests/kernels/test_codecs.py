@@ -31,7 +31,16 @@ def test_a_value_is_off_by_at_most_its_share_of_its_block(either_kernel, bits, c
     codecs.decode(coded, held, slice(0, count), bits, True)
     assert torch.equal(conveyed, held) and len(coded) <= (count + 63) * (bits + 0.25) / 8
     for block, read in zip(values.split(64), held.split(64), strict=True):
-        assert (block - read).abs().max() <= block.abs().max() * (2**-bits + 2**-7)
+        assert (block - read).abs().max() <= block.abs().max() * (1 / (2**bits - 1) + 2**-7)
+
+
+@pytest.mark.parametrize("bits", [16, 8, 4, 2])
+def test_a_value_that_has_not_changed_stays_as_it_is(either_kernel, bits):
+    before = spread_out(1000, torch.float32)
+    values, conveyed = before.clone(), before.clone()
+    values[::2] = spread_out(500, torch.float32, seed=1)
+    encoded(values, conveyed, bits, is_first=False)
+    assert torch.equal(conveyed[1::2], before[1::2]) and not torch.equal(conveyed, before)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

@@ -43,14 +43,24 @@ def take_random_step(passes, seed, dtype):
     gains = gains._replace(theta=1.0) if state.g is None else gains
     sign, ridge = draw.choice([1.0, -1.0]), draw.choice([0.0, 0.1]) * wraps
     terms = Terms(gains, ahead, sign, ridge, 0.1, 0.3, wraps, not has_set, draw.random() < 0.5)
+    for each in (*state[1:], *(neighbor.b for neighbor in heard)):
+        if each is not None:
+            each[::3] = 0
+    terms = terms._replace(
+        idle=draw.choice([0.0, 0.9]) * wraps, clip=draw.choice([1.0, 0.3]), limit=draw.choice([math.inf, 0.5])
+    )
+    gauged = vectors._replace(
+        sums=torch.zeros(4, dtype=dtype), samples=torch.zeros(6, -(-length // every), dtype=dtype)
+    )
+    passes.gauge(gauged, slots, heard, terms)
     passes.advance(vectors, slots, heard, terms)
     if wraps:
         for slot in slots:
             slot.values.sub_(state.x[slot.where].view_as(slot.values), alpha=0.1 * slot.is_trained)
         passes.settle(vectors, slots, terms)
     return [
-        each for each in (*state, offset, samples, *(slot.values for slot in slots)) if each is not None
-    ], vectors.sums
+        each for each in (*state, offset, samples, gauged.samples, *(slot.values for slot in slots)) if each is not None
+    ], torch.cat([vectors.sums, gauged.sums])
 
 
 @pytest.mark.parametrize("seed", range(40))

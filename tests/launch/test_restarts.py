@@ -2,7 +2,9 @@
 
 import contextlib
 import signal
+import time
 
+import psutil
 import pytest
 import torch.distributed as dist
 
@@ -84,6 +86,42 @@ def test_hosts_take_free_places_and_one_that_is_stopped_holds_nobody_up(tmp_path
         (tmp_path / "hold").unlink()
         assert [hosts[0].wait(25), hosts[2].wait(25)] == [0, 0], "a crashed rank would be awaited for 30 s"
     quadratic.assert_all_at(results(tmp_path), [2, *quadratic.optimum([0, 2])])
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("blows", [[signal.SIGKILL], pytest.param([signal.SIGTERM] * 2, marks=pytest.mark.soak)])
+def test_no_rank_outlives_its_launcher(blows, tmp_path):
+    script = f"trap '' TERM; sleep 300 & touch {tmp_path}/started-1-$RANK; wait"
+    with command(
+        ["asydagp-run", "--nproc-per-node=2", "--no-python", "sh", "-c", script], log := tmp_path / "log"
+    ) as launcher:
+        wait_for(lambda: starts(tmp_path) == 2, [log])
+        time.sleep(0.5)
+        everything = launcher.children(recursive=True)
+        for blow in blows:
+            launcher.send_signal(blow)
+            time.sleep(0.5)
+        try:
+            wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in everything), [log], 15)
+        finally:
+            for each in filter(psutil.Process.is_running, everything):
+                each.kill()
+    assert len(everything) == 4
+
+
+@pytest.mark.processes
+@pytest.mark.parametrize("way", ["stopped", pytest.param("stuck", marks=pytest.mark.soak)])
+def test_a_frozen_rank_is_not_awaited_once_the_job_is_done(way, tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import ctypes, os, signal, sys, torch.distributed as dist\nsys.path.append('.')\n"
+        "from tests.support import quadratic\ndist.init_process_group('gloo')\n"
+        "x, opt = quadratic.make(rank := dist.get_rank(), lost_after=1)\n"
+        f"if rank: {'os.kill(os.getpid(), signal.SIGSTOP)' if way == 'stopped' else 'ctypes.PyDLL(None).sleep(300)'}\n"
+        "quadratic.solve(rank, x, opt)\ndist.destroy_process_group()"
+    )
+    with command(["asydagp-run", "--nproc-per-node=2", script], log := tmp_path / "log") as launcher:
+        assert launcher.wait(120) == 1
+    assert "the job is done without rank 1" in log.read_text() and "restart" not in log.read_text()
 
 
 @pytest.mark.parametrize(

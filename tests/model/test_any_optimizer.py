@@ -102,6 +102,33 @@ def test_traits_are_found_by_trial(kind, sensitivity, decay_is_gradient):
     assert torch.equal(torch.get_rng_state(), state)
 
 
+class Holder(optim.Optimizer):
+    """Like SAM's or Opacus's, it changes the gradient and then steps another."""
+
+    def __init__(self, base):
+        super().__init__(base.param_groups, {})
+        self.base = base
+
+    def step(self):
+        self.param_groups[0]["params"][0].grad.mul_(2)
+        self.base.step()
+
+
+@pytest.mark.processes
+def test_an_optimizer_that_holds_another_is_refused_on_every_rank_and_works_around_ours():
+    def train(rank):
+        inner = optim.SGD([x := quadratic.variable()], 0.1)
+        with pytest.raises(ValueError, match=r"Make AsyDAGP the innermost: have Holder hold AsyDAGP\(SGD"):
+            AsyDAGP(Holder(inner) if rank else inner)
+        with AsyDAGP(inner) as opt:
+            holder = Holder(opt)
+            for _ in opt.steps(tol=1e-8):
+                quadratic.step(rank, x, holder)
+        return quadratic.values(x)
+
+    quadratic.assert_all_at(run(2, train), quadratic.optimum(range(2)))
+
+
 def test_its_own_members_are_reached_through_the_wrapper():
     class Tuned(optim.SGD):
         patience = 3

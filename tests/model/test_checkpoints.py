@@ -1,4 +1,6 @@
 import copy
+import functools
+import itertools
 import math
 import time
 
@@ -6,6 +8,8 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
+from lion_pytorch import Lion
+from schedulefree import AdamWScheduleFree
 from torch import optim
 
 from tests.support import quadratic
@@ -137,6 +141,36 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
     assert_same(opt.state_dict(), before)
 
 
+@pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
+@pytest.mark.parametrize(
+    "kind", [optim.Adam, functools.partial(optim.SGD, momentum=0.5), optim.Adafactor, Lion, AdamWScheduleFree]
+)
+def test_any_damage_is_refused_on_loading_or_does_no_harm(kind):
+    def places(value):
+        for key in list(value) if isinstance(value, dict) else range(len(value)) if isinstance(value, list) else ():
+            yield value, key
+            yield from places(value[key])
+
+    def start():
+        opt = AsyDAGP(kind([x], lr=0.1))
+        getattr(opt, "train", int)()
+        return opt
+
+    quadratic.step(0, x := quadratic.variable(), opt := start())
+    whole, refused = opt.state_dict(), 0
+    for index, junk in itertools.product(range(len(list(places(whole)))), ("gone", None, "text", torch.ones(2, 2))):
+        holder, key = list(places(saved := copy.deepcopy(whole)))[index]
+        holder.pop(key) if junk == "gone" else holder.__setitem__(key, junk)
+        try:
+            (opt := start()).load_state_dict(saved)
+        except ValueError:
+            refused += 1
+        else:
+            getattr(opt, "train", int)()
+            quadratic.step(0, x, opt)
+    assert refused > 80
+
+
 @pytest.mark.processes
 @pytest.mark.parametrize(
     ("name", "dtype", "kind"),
@@ -172,6 +206,25 @@ def test_a_frameworks_stored_file_for_a_rank_is_taken(version):
     opt.load_state_dict(with_own_state(main, own))
     assert opt.stats()["steps"] == 5
     assert_same(opt.state_dict()["state"], own["state"])
+
+
+@pytest.mark.soak
+def test_a_low_bit_optimizer_resumes_exactly(tmp_path):
+    from torchao.optim import AdamW8bit
+
+    def train(opt):
+        with torch.compiler.set_stance("force_eager"):
+            for _ in range(3):
+                x.grad = x.detach() - torch.arange(4096).sin()
+                opt.step()
+        return x.detach().clone()
+
+    middle = train(opt := AsyDAGP(AdamW8bit([x := torch.zeros(4096, requires_grad=True)], 0.1)))
+    saved, expected = opt.state_dict(), train(opt)
+    torch.save(saved, tmp_path / "saved")
+    x.data.copy_(middle)
+    (resumed := AsyDAGP(AdamW8bit([x], 0.1))).load_state_dict(torch.load(tmp_path / "saved", weights_only=True))
+    assert type(saved["state"][0]["exp_avg"]) is not torch.Tensor and torch.equal(train(resumed), expected)
 
 
 def test_a_kept_state_dict_stays_as_it_was_through_steps_and_loads():

@@ -1,8 +1,11 @@
+import tracemalloc
+
 import networkx as nx
 import numpy as np
 import pytest
 
 from torch_asydagp import Topology
+from torch_asydagp.topology import edge_list
 
 EDGES = [(0, 1), (0, 2), (1, 2), (2, 0)]
 TEXT = "0 1\n0 2\n1 2\n2 0\n"
@@ -138,3 +141,24 @@ def test_weights_are_ignored_with_a_warning(tmp_path, text):
 def test_a_file_past_the_limit_is_not_read_to_its_end():
     with pytest.raises(ValueError, match="over 32 MiB"):
         Topology.from_file("/dev/zero")
+
+
+def test_a_long_file_takes_little_more_memory_than_its_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(edge_list, "MOST_BYTES", 100_000)
+    (tmp_path / "graph").write_text(text := "0 1\n1 0\n" * 10_000)
+    tracemalloc.start()
+    try:
+        assert Topology.from_file(tmp_path / "graph").edges == [(0, 1), (1, 0)]
+        assert tracemalloc.get_traced_memory()[1] < 10 * len(text)
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"), [("0 1\n1 2\n2 0\n", "over 2 edges"), ("1 " * 3000, "over 2,048 columns")]
+)
+def test_too_many_edges_or_columns_are_refused(text, message, tmp_path, monkeypatch):
+    monkeypatch.setattr(edge_list, "MOST_EDGES", 2)
+    (tmp_path / "graph").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        Topology.from_file(tmp_path / "graph")

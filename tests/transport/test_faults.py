@@ -66,7 +66,9 @@ def test_faults_are_seeded_and_delayed_updates_are_copies_that_overtake():
 def test_a_value_that_is_not_finite_stays_on_its_rank(culprit):
     def train(rank):
         x, broken = quadratic.variable(), False
-        with AsyDAGP([x], lr=quadratic.LR, constraint=lambda z: z * math.nan if broken else z) as opt:
+        with AsyDAGP(
+            [x], lr=quadratic.LR, constraint=lambda z: z * math.nan if broken else z, on_lost="continue"
+        ) as opt:
             for number in opt.steps(tol=1e-8):
                 opt.zero_grad()
                 quadratic.loss(rank, x).backward()
@@ -101,7 +103,7 @@ def test_a_corrupt_message_is_discarded(compress):
         for number in opt.steps(tol=1e-8):
             quadratic.step(rank, x, opt)
             if rank == 1 and number == 30:  # Past the sender's own checks.
-                opt._manager.exchange.transport.send((0, 0, 0), [torch.full_like(x.detach(), math.nan)] * 2)
+                opt._manager.exchange.transport.send((0, 0, 0, 0), [torch.full_like(x.detach(), math.nan)] * 2)
         opt.finish()
         return quadratic.values(x)
 

@@ -15,8 +15,8 @@ LENGTH = 1_100_000
 
 
 class Fan:
-    def __init__(self, monkeypatch, first_bits):
-        self.format, lane = Format(LENGTH, torch.float32, bits=4, first_bits=first_bits), Lane(torch.device("cpu"))
+    def __init__(self, monkeypatch):
+        self.format, lane = Format(LENGTH, torch.float32, bits=4), Lane(torch.device("cpu"))
         self.sender, self.inboxes = Sender(self.format, lane, None), {peer: Inbox(self.format, lane) for peer in (1, 2)}
         self.sender.align(nx.DiGraph([(0, 1), (0, 2)]), 0, 3)
         for end in (*self.inboxes.values(), *self.sender.outboxes.values()):
@@ -58,11 +58,24 @@ class Fan:
             torch.testing.assert_close(torch.stack(inbox.decoder.read()), self.parts)
 
 
-@pytest.fixture(params=[8, 32], ids=["rounded start", "exact start"])
-def fan(monkeypatch, request):
-    fan = Fan(monkeypatch, request.param)
+@pytest.fixture
+def fan(monkeypatch):
+    fan = Fan(monkeypatch)
     fan.step(1, 2)
     return fan
+
+
+def test_a_stream_starts_from_the_model_that_both_ends_hold_and_a_link_that_lacks_it_asks_again(monkeypatch):
+    fan = Fan(monkeypatch)
+    fan.parts[0] = 100.0
+    for end in (fan.sender, fan.inboxes[1]):
+        end.start_from(fan.parts[0])
+    fan.step(1, 2)
+    assert fan.inboxes[1].bytes == pytest.approx(fan.format.sweep_bytes(), rel=0.01) and not fan.inboxes[2].epoch
+    torch.testing.assert_close(torch.stack(fan.inboxes[1].decoder.read()), fan.parts, atol=0.5, rtol=0)
+    for end in (fan.inboxes[2], fan.sender.outboxes[2]):
+        end.begin(2)
+    fan.settle()
 
 
 def test_links_that_keep_pace_share_one_coding_even_if_one_misses_a_step_now_and_then(fan):
@@ -87,7 +100,6 @@ def test_a_link_that_starts_again_disturbs_no_other(fan):
     fan.settle()
 
 
-@pytest.mark.parametrize("fan", [32], indirect=True)
 @pytest.mark.parametrize("moment", ["between sweeps", "within a sweep", "with no step to follow"])
 def test_a_link_that_starts_again_shares_the_others_feed_and_holds_their_very_values(fan, moment):
     fan.step(1, 2)

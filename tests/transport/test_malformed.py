@@ -104,12 +104,19 @@ def test_fuzzed_gossip_is_refused_or_of_its_topics_shape(monkeypatch):
 
 
 def test_fuzzed_messages_of_finish_are_refused_or_usable():
+    from torch_asydagp.job.consensus import outcome
     from torch_asydagp.job.consensus.averaging import Averaging
 
     _, opt = quadratic.make(0)
     report = {"steps": 1, "seconds": 0.0, "rate": 0.0, "idle": 0.0}
-    report |= {"intent": 3, "epochs": 0.1, "counted_steps": 1, "counted_batches": 1}
-    ending = Averaging(opt._manager.stepper, ([], []), lambda: report, Grouping.consecutive(1), weight=1)
+    report |= {"intent": 3, "epochs": 0.1, "counted_steps": 1, "counted_batches": 1, "lost_sets": []}
+    ending = Averaging(
+        opt._manager.stepper,
+        opt._manager.shared.at_end(),
+        lambda: report,
+        Grouping.consecutive(1),
+        {"weight": 1, "origin": 0},
+    )
     generator, refused = random.Random(0), 0
     with torch.no_grad():
         verdict = agree_in_one_process({0: ending})
@@ -119,7 +126,9 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
             if ending.form("question", asked.facts, 1, None) is not None and ending.is_sound(asked, None):
                 ending.answer(asked)
             if ending.form("verdict", told.facts, 1, None) is not None:
-                ending.conflict(ending.accept(told))
+                summary = ending.accept(told)
+                outcome.unmet_sets(ending.facts, summary), outcome.lost_sets(ending.facts, summary)
+                outcome.unlike_shapes(ending.facts)
             else:
                 refused += 1
     assert ending.form("verdict", verdict.facts, 1, None) and refused > 200

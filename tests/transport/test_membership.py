@@ -37,7 +37,7 @@ class Board:
 
 
 def keep_training(rank, board, options):
-    x, opt = quadratic.make(rank, constrained=True, **{"lost_after": LOST_AFTER, **options})
+    x, opt = quadratic.make(rank, constrained=True, **{"lost_after": LOST_AFTER, "on_lost": "continue", **options})
     start = quadratic.values(x)
     for _ in opt.steps(seconds=float("inf")):
         while board.pause[0]:
@@ -117,13 +117,15 @@ def test_a_lost_rank_comes_back_and_all_reach_the_full_optimum(graph, victim, bl
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.soak)])
-def test_survivors_go_on_long_before_the_deadline_and_end_without_a_rank_only_if_it_is_surely_gone(blow):
+def test_survivors_end_without_a_rank_before_the_deadline_only_if_it_is_surely_gone(blow):
     board = Board(4)
     with Job(4, keep_training, board, {"lost_after": 1000}) as job:
         job.wait_for(board.rows[:, -1].all, "the start")
         job.signal(2, blow)
-        board.wait_until_optimal(job, [0, 1, 3], atol=1e-9)
-        if blow == signal.SIGSTOP:
+        if blow == signal.SIGKILL:
+            board.wait_until_optimal(job, [0, 1, 3], atol=1e-9)
+        else:
+            job.wait_for(lambda: (board.rows[[0, 1, 3], -1] == 3).all(), "rank 2 to be set aside")
             board.stop[0] = 1
             assert not job.pipes[0].poll(2)
             job.signal(2, signal.SIGCONT)
@@ -171,7 +173,7 @@ def test_a_thawed_rank_takes_its_neighbours_parameters_and_jolts_nobody(wraps):
         while not board.stop[0]:
             before, x.grad = x[0].item(), torch.full_like(x, -1.0)
             opt.step()
-            jumps.append(x[0].item() - before)
+            jumps += [x[0].item() - before] * board.pause[0]
             board.rows[rank] = x[0].item()
         opt.finish()
         return min(jumps)
@@ -181,6 +183,7 @@ def test_a_thawed_rank_takes_its_neighbours_parameters_and_jolts_nobody(wraps):
         job.wait_for(board.rows.all, "the start")
         job.signal(0, signal.SIGSTOP)
         job.wait_for(lambda: board.rows[1, 0] > board.rows[0, 0] + 100, "the others to move on")
+        board.pause[0] = 1  # The jumps count from here on.
         job.signal(0, signal.SIGCONT)
         mark = board.rows[1, 0] + 10
         job.wait_for(lambda: board.rows.min() > mark, "all to move on")
@@ -211,7 +214,7 @@ def test_a_restarted_rank_is_not_held_up_by_an_out_of_date_one_that_waits_for_it
         board.pause[0] = 1
         job.wait_for(lambda: board.paused[0], "the pause")
         job.signal(0, signal.SIGSTOP)
-        board.wait_until_optimal(job, [1], constrained=False)
+        job.wait_for(lambda: board.rows[1, -1] == 1, "rank 0 to be set aside")
         job.signal(0, signal.SIGCONT)
         job.wait_for(lambda: board.paused[1], "rank 0 to learn that it is behind")
         job.start(2)
@@ -269,7 +272,7 @@ def test_finish_ends_without_a_rank_that_dies_inside_it(victim):
             return quadratic.rank_set(rank).project(z)
 
         finishing = False
-        opt = AsyDAGP([x], lr=0.1, constraint=project, lost_after=LOST_AFTER)
+        opt = AsyDAGP([x], lr=0.1, constraint=project, lost_after=LOST_AFTER, on_lost="continue")
         quadratic.step(rank, x, opt)
         finishing = True
         return opt.finish().lost, x.tolist()

@@ -33,12 +33,12 @@ def test_a_frame_does_not_grow_with_the_world_and_the_count_of_steps_still_sprea
     sizes = []
     for size in (32, 1024):
         rosters = [Roster(rank, Grouping.consecutive(size), 1, Patience(30.0), range(size)) for rank in range(2)]
-        rosters[0].tally.raise_to(np.arange(2 * size).reshape(2, size).tolist())
+        rosters[0].tally.raise_to(np.arange(3 * size).reshape(3, size).tolist())
         sender, receiver = (Heartbeat(rosters[rank], 1 - rank) for rank in range(2))
         frames = [sender.write() for _ in range(size // 32 + 1)]
         for frame in frames:
             receiver.read(memoryview(frame))
-        assert rosters[1].tally.totals == [sum(range(size)), sum(range(size, 2 * size))]
+        assert rosters[1].tally.totals == [sum(range(row * size, (row + 1) * size)) for row in range(3)]
         sizes.append({len(frame) for frame in frames[1:]})
     assert sizes[0] == sizes[1]
 

@@ -15,11 +15,13 @@ import torch.distributed as dist
 from torch import nn
 from torch.optim import Optimizer
 
-from ..job.consensus.averaging import Intent
+from ..job.consensus.summary import Intent
 from ..job.manager import Manager
 from ..job.process_group import MemberLostError, World, as_launched, live_world
 from ..job.sync import Admission
+from ..model.loaded_early import disown
 from ..model.shards import is_sharded
+from ..model.together import held_by
 from ..optimizer import AsyDAGP
 from ..transport import Phase
 from . import _plain_data
@@ -34,8 +36,11 @@ class Ranks:
     """One process's optimizers. The first that is open speaks for all.
 
     Attributes:
+        counts_steps: whether the framework does, and steps the schedulers.
         world: the members of the script's collectives, if those outlive a crash.
     """
+
+    counts_steps = True
 
     def __init__(self, arguments: dict[str, Any]) -> None:
         """AsyDAGP's options are taken out of `arguments`, which leaves the framework's own."""
@@ -73,9 +78,12 @@ class Ranks:
             world.on_leave.append(weakly(self.close, Phase.LEFT))
             renumber(*world.numbering)
 
-    def wrap(self, optimizer: Optimizer, models: list[nn.Module]) -> AsyDAGP:
-        """Every rank calls this, in the same order."""
-        if any(is_sharded(param) for group in optimizer.param_groups for param in group["params"]):
+    def wrap(self, optimizer: Optimizer, models: list[nn.Module]) -> Any:
+        """Return what to step in its place. One that holds an AsyDAGP stays. All ranks call this in one order."""
+        if (held := ours(optimizer)) is not None and held is not optimizer:
+            self.wrap(held, models)
+            return optimizer
+        if any(map(is_sharded, params_of(optimizer))):
             raise ValueError(
                 "the model is sharded, and this framework's checkpoints would hold only rank 0's shards. "
                 "Leave out fully_shard, or train in a loop of your own and save with torch.distributed.checkpoint"
@@ -86,9 +94,12 @@ class Ranks:
             options: dict[str, Any] = {"model": models if trains(optimizer, models) else None, **self.options}
             if self.world is not None and self.world.has_lost_a_member and self._training_since is not None:
                 options["min_ranks"] = self.world.numbering[1]
+            if self.counts_steps:
+                disown(optimizer)
             with as_launched():
                 optimizer = AsyDAGP(optimizer, **options | {"constraint": self._own(options.get("constraint"))})
         self.optimizers.append(optimizer)
+        optimizer._schedules.hears_calls = not self.counts_steps
         if self.world is not None and (manager := optimizer._manager).size == self.world.size:
             self.world.mates = list(manager.grouping.group_of(manager.rank))
             manager.sync.is_outside = self.is_outside
@@ -148,9 +159,10 @@ class Ranks:
     def finish(self) -> None:
         if len(self.managers) > 1:  # A rank in one optimizer's finish() could not serve another's consensus.
             self.agree()
-        for optimizer in self.optimizers:
-            if optimizer._manager.is_open:
-                optimizer.finish()
+        with contextlib.ExitStack() as stack:  # Each one, even if an earlier one raises.
+            for optimizer in reversed(self.optimizers):
+                if optimizer._manager.is_open:
+                    stack.callback(optimizer.finish)
 
     def close(self, phase: Phase = Phase.FAILED) -> None:
         """Let go of the links without waiting for anyone."""
@@ -227,6 +239,11 @@ class Ranks:
                 self.world.barrier()  # An evaluation may follow, whose rows must be dealt to the live ranks.
 
 
+def ours(optimizer: Optimizer) -> AsyDAGP | None:
+    """Return the AsyDAGP that it is, or holds."""
+    return next((each for each in (optimizer, *held_by(optimizer)) if isinstance(each, AsyDAGP)), None)
+
+
 def weakly(method: Callable[..., None], *args: Any) -> Callable[..., None]:
     """Return a callback that calls the bound method with these arguments, and does not keep its object alive."""
     reference = weakref.WeakMethod(method)
@@ -235,13 +252,12 @@ def weakly(method: Callable[..., None], *args: Any) -> Callable[..., None]:
 
 def trains(optimizer: Optimizer, models: list[nn.Module]) -> bool:
     known = {param for model in models for param in model.parameters()}
-    return any(param in known for group in optimizer.param_groups for param in group["params"])
+    return not known.isdisjoint(params_of(optimizer))
+
+
+def params_of(optimizer: Optimizer) -> list[torch.Tensor]:
+    return [param for group in optimizer.param_groups for param in group["params"]]
 
 
 def lrs_of(optimizers: Sequence[Optimizer]) -> list[float]:
     return [float(group["lr"]) for optimizer in optimizers for group in optimizer.param_groups]
-
-
-def set_lrs(optimizers: Sequence[Optimizer], lrs: Sequence[float]) -> None:
-    for group, lr in zip((group for optimizer in optimizers for group in optimizer.param_groups), lrs, strict=True):
-        group["lr"] = group["lr"].fill_(lr) if isinstance(group["lr"], torch.Tensor) else lr

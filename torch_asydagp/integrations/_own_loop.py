@@ -19,7 +19,6 @@ from torch.optim import Optimizer
 
 from ..job.data.rows import Rows
 from ..job.process_group import SET_UP
-from ..optimizer import AsyDAGP
 from ._base import Ranks, trains, weakly
 
 
@@ -30,6 +29,8 @@ class OwnLoop(Ranks):
         shared: the loader that `batches` is serving.
     """
 
+    counts_steps = False
+
     def __init__(self, arguments: dict[str, Any], call: str) -> None:
         super().__init__(arguments)
         self._advice = f"To have quick ranks take more of the work, loop over {call}(loader, epochs)"
@@ -37,8 +38,9 @@ class OwnLoop(Ranks):
         self._counts_backward = self._is_deferred = False
         self._thread = threading.get_ident()
 
-    def wrap(self, optimizer: Optimizer, models: list[nn.Module]) -> AsyDAGP:
-        wrapped = super().wrap(optimizer, models)
+    def wrap(self, optimizer: Optimizer, models: list[nn.Module]) -> Any:
+        if (wrapped := super().wrap(optimizer, models)) is not self.optimizers[-1]:
+            return wrapped
         wrapped.register_step_pre_hook(weakly(self._count_step))
         for model in models if wrapped._manager.has_company else ():
             if trains(wrapped, [model]):

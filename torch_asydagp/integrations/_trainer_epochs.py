@@ -18,9 +18,9 @@ from ..job.checkpoints import resume_at
 from ..job.data.feeds import Cursor, SharedRows
 from ..job.loop.numbers import StepNumbers
 from ..job.loop.work import Feed
-from ..job.schedulers import out_of_turn
+from ..job.schedulers import out_of_turn, set_lrs
 from . import _accelerate_data as data
-from ._base import Ranks, lrs_of, set_lrs
+from ._base import Ranks, lrs_of
 
 _OWN = "is_local_process_zero", "is_world_process_zero"
 _ADVICE = "Its data is its own, so it takes as many steps as they do. Pass share_work=True to have it take more"
@@ -232,7 +232,7 @@ class Epochs:
         ):
             vars(part).update({name: value for name, value in values.items() if name in vars(part)})
         trainer.lr_scheduler.load_state_dict({**trainer.lr_scheduler.state_dict(), **state["scheduler"]})
-        set_lrs([trainer.optimizer], state["lrs"])
+        set_lrs(trainer.optimizer.param_groups, state["lrs"])
         self._first_step = trainer._globalstep_last_logged = trainer._initial_global_step = trainer.state.global_step
         self._begun = self._counted = self._logged = self._manager.sums.totals()
 

@@ -17,8 +17,10 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from ..job.schedulers import drives
 from ..job.shutdown.lifetime import release_dropped
+from ..model.loaded_early import reloading
 from . import _accelerate_data as data
-from ._base import trains
+from ._base import ours, trains
+from ._clipping import clip_norm, clip_values
 from ._files import load_own_file, own_path
 from ._own_loop import OwnLoop, announce
 from ._private_parts import require
@@ -74,7 +76,8 @@ class AsyDAGPAccelerator(Accelerator):
         return model
 
     def prepare_optimizer(self, optimizer: Optimizer, device_placement: bool | None = None) -> AcceleratedOptimizer:
-        prepared = super().prepare_optimizer(optimizer, device_placement)
+        with reloading(optimizer):
+            prepared = super().prepare_optimizer(optimizer, device_placement)
         self._wrap_optimizers()
         return prepared
 
@@ -96,6 +99,14 @@ class AsyDAGPAccelerator(Accelerator):
         self._wrap_optimizers(without_model_too=True)
         self._ranks.count_backward()
         super().backward(loss, **kwargs)
+
+    def clip_grad_norm_(self, parameters: Any, max_norm: float, norm_type: Any = 2) -> torch.Tensor:
+        self.unscale_gradients()
+        return clip_norm(self._ranks, parameters, max_norm, norm_type)
+
+    def clip_grad_value_(self, parameters: Any, clip_value: float) -> None:
+        self.unscale_gradients()
+        clip_values(self._ranks, parameters, clip_value)
 
     def gather(self, tensor: Any) -> Any:
         return self._ranks.retrying(super().gather, tensor)
@@ -128,7 +139,8 @@ class AsyDAGPAccelerator(Accelerator):
             stack.enter_context(self.register_load_state_pre_hook(lambda _, folder: folders.append(folder)))
             for index, prepared in enumerate(self._optimizers):
                 path = functools.partial(lambda index: _optimizer_file(folders[0], index), index)
-                stack.enter_context(load_own_file(prepared.optimizer, path))
+                if (optimizer := ours(prepared.optimizer)) is not None:
+                    stack.enter_context(load_own_file(optimizer, path))
             super().load_state(*args, **kwargs)
 
     def free_memory(self, *objects: Any) -> Any:
@@ -165,7 +177,7 @@ class AsyDAGPAccelerator(Accelerator):
 
     def _wrap_optimizers(self, *, without_model_too: bool = False) -> None:
         for prepared in () if self._is_preparing else self._optimizers:
-            is_wrapped = any(prepared.optimizer is each for each in self._ranks.optimizers)
+            is_wrapped = any(ours(prepared.optimizer) is each for each in self._ranks.optimizers)
             if not is_wrapped and (without_model_too or trains(prepared, self._models)):
                 optimizer = self._ranks.wrap(prepared.optimizer, self._models)
                 AcceleratedOptimizer.__init__(prepared, optimizer, device_placement=False, scaler=self.scaler)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -15,10 +16,10 @@ from transformers.trainer import OPTIMIZER_NAME
 
 from ..job.process_group import MemberLostError
 from ..model.facade import plain
-from ..optimizer import AsyDAGP
 from ..support.checks import choice
 from . import _accelerate_data as data
 from ._base import Ranks
+from ._clipping import clip_norm
 from ._files import load_own_file, own_path
 from ._private_parts import require
 from ._trainer_epochs import Epochs
@@ -54,6 +55,7 @@ class AsyDAGPTrainer(Trainer):
         accelerator: Any = self.accelerator
         data.check_settings(accelerator)
         accelerator.prepare_model = functools.partial(accelerator.prepare_model, evaluation_mode=True)  # No DDP.
+        accelerator.clip_grad_norm_ = functools.partial(_clip_grad_norm, weakref.proxy(accelerator), self._ranks)
         self._ranks.connect(data.renumber)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
@@ -121,7 +123,7 @@ class AsyDAGPTrainer(Trainer):
         count = functools.partial(super()._get_num_items_in_batch, batch_samples, device)
         return count() if self._epochs is None else self._epochs.count_items(count, batch_samples)
 
-    def _wrap_optimizer(self, create: Callable[..., Any], *args: Any, **kwargs: Any) -> AsyDAGP:
+    def _wrap_optimizer(self, create: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         create(*args, **kwargs)
         if self.optimizer is None:
             raise ValueError("create_optimizer() must set self.optimizer")
@@ -144,3 +146,8 @@ class AsyDAGPTrainer(Trainer):
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         with load_own_file(self._ranks.optimizers[0], lambda: os.path.join(checkpoint or "", OPTIMIZER_NAME)):
             super()._load_optimizer_and_scheduler(checkpoint)
+
+
+def _clip_grad_norm(accelerator: Any, ranks: Ranks, *args: Any, **kwargs: Any) -> torch.Tensor:
+    accelerator.unscale_gradients()
+    return clip_norm(ranks, *args, **kwargs)

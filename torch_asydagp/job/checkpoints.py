@@ -15,7 +15,8 @@ from .states import State
 
 def save(manager: Manager) -> dict[str, Any]:
     work = manager.progress.save()
-    return checkpoint.save(manager.stepper, manager.rank, manager.size, _grouping_key(manager), manager.steps, work)
+    saved = checkpoint.save(manager.stepper, manager.rank, manager.size, _grouping_key(manager), manager.steps, work)
+    return {**saved, "taken": manager.taken}
 
 
 def spreader(manager: Manager) -> Callable[[dict[str, Any]], dict[str, Any]]:
@@ -48,13 +49,16 @@ def validate(manager: Manager, state_dict: Any) -> dict[str, Any]:
 def restore(manager: Manager, saved: Mapping[str, Any]) -> None:
     is_regrouped = saved["grouping"] != _grouping_key(manager)
     own = saved["rank"] == manager.rank and not is_regrouped
+    steps = saved["work"]["steps"]
+    manager.resuming.note_load(sum(steps) // len(steps), saved.get("mark"))
     with manager.changing():
         checkpoint.restore(saved, manager.stepper, trackers=own, master=manager.state is not State.REJOINED)
-    manager.stepping.is_alone = False
+    manager.stepping.note_load()
     if manager.exchange is None and saved["world_size"] > 1:
         manager.stepper.reset_trackers()
     manager.progress.restore(saved["work"])
     manager.steps = max(saved["steps"], manager.progress.step * manager.has_rejoined)
+    manager.taken = max(saved.get("taken", saved["steps"]), manager.taken * manager.has_rejoined)
     manager.schedules.must_restore_lrs = True
     if is_regrouped and manager.rank == 0:
         warnings.warn(
@@ -73,7 +77,9 @@ def restore(manager: Manager, saved: Mapping[str, Any]) -> None:
 
 def take_over(manager: Manager, steps: int) -> None:
     """Go on from a plain optimizer's state. If that counts no steps, a scheduler loaded with it does."""
+    manager.resuming.note_load(steps, None)
     manager.steps, manager.schedules.give_progress, manager.schedules.must_restore_lrs = steps, True, True
+    manager.taken = max(steps, manager.taken)
     manager.progress.raise_to(steps)
 
 

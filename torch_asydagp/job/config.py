@@ -41,6 +41,7 @@ class Options:
     sync_within: Any
     topology: Topology | None
     gains: Mapping[str, float | None]
+    max_grad_norm: float | None
     faults: Faults | None
     init_sync: bool
     messages: str
@@ -49,15 +50,17 @@ class Options:
     min_ranks: int | None
     pace: float
     lost_after: float
-    on_lost: str
+    on_lost: str | None
 
     def check(self, size: int) -> None:
         choice("init_sync", self.init_sync, True, False)
         choice("compress", self.compress, None, False, True, 16, 8, 4, 2)
         choice("messages", self.messages, "newest", "mean")
-        choice("on_lost", self.on_lost, "continue", "raise")
+        choice("on_lost", self.on_lost, None, "continue", "raise")
         number("pace", self.pace, "[0, 1]")
         number("lost_after", self.lost_after, launched.LOST_AFTER_RANGE)
+        if self.max_grad_norm is not None:
+            number("max_grad_norm", self.max_grad_norm, "(0, inf]")
         if self.send_every is not None:
             number("send_every", integer("send_every", self.send_every, 1), "[1, 1e6]")
         if self.min_ranks is not None and integer("min_ranks", self.min_ranks, 1) > size:
@@ -86,10 +89,8 @@ class Options:
         return bits_for(layout, topology) if is_large(layout) and self.gains["rho"] is None else None
 
     def format(self, layout: Layout, topology: Topology) -> Format:
-        """Unasked, no weight is ever rounded by more than a share of its change: it may be pretrained."""
-        first_bits, is_mean = 8 * layout.dtype.itemsize if self.compress is None else 8, self.messages == "mean"
         bits, every = self.bits(layout, topology), self.send_every or 1
-        return Format(layout.length, layout.dtype, is_mean, bits, every, STAMP_LENGTH, first_bits)
+        return Format(layout.length, layout.dtype, self.messages == "mean", bits, every, STAMP_LENGTH)
 
     def needed(self, size: int) -> int:
         """Return the ranks that it takes to start."""

@@ -12,20 +12,23 @@ from ..method.policy import Plan, Policy
 from ..method.rule import Heard, Scale, State
 from ..topology import Topology, shares
 from ..transport import Held, Phase, Transport, View
+from .absences import Absences
 from .metrics.notices import Notices
 from .pacing import Pacer
-from .progress import STEPS
+from .progress import STEPS, TAKEN
 from .rejoining import Rejoining
+from .resuming import Origin
 
-STAMP_LENGTH = 3  # An update's stamp is its round, and then its mark.
+STAMP_LENGTH = 4  # An update's stamp is its round, its origin, and then its mark.
 
 
 class Exchange:
     def __init__(self, transport: Transport, policy: Policy, pacer: Pacer, notices: Notices) -> None:
         self.transport, self.policy, self.notices, self.pacer = transport, policy, notices, pacer
         self._nodes, self._node = transport.grouping.node, transport.grouping.node[transport.rank]
-        self._size = len(transport.grouping.group_of(transport.rank))
-        self.rejoining = Rejoining(policy, self._node)
+        self.group_size = len(transport.grouping.group_of(transport.rank))
+        self.rejoining, self.absences = Rejoining(policy, self._node), Absences(transport)
+        self.origin = Origin(transport)
         self._heard_at: dict[int, int] = {}  # This rank's step at which each in-neighbour was last heard.
         self._revision = -1
         self._adopt(transport.view)
@@ -36,13 +39,18 @@ class Exchange:
         return int(self.policy.rounds.number[self._node])
 
     @property
-    def needs(self) -> tuple[float, bool, float]:
+    def needs(self) -> tuple[float, bool, float, int]:
         """What the graph in force asks of `Stepper.adapt`."""
-        return float(self.policy.damping[self._node]), self.policy.has_filters, self._weight
+        return float(self.policy.damping[self._node]), self.policy.has_filters, self._weight, self._count
 
     @property
     def urge(self) -> Callable[[float, float, float], Scale] | None:
         return functools.partial(self.policy.urge, self._node) if self.policy.urges else None
+
+    @property
+    def node_ahead(self) -> int | None:
+        """A node whose model this rank has to take."""
+        return self.origin.newer_node() if (node := self.transport.node_ahead) is None else node
 
     def follow(self) -> None:
         """Adapt to a change of membership, and tell the user."""
@@ -58,14 +66,16 @@ class Exchange:
         return any(is_new for is_new, _ in self.transport.news().values())
 
     @contextlib.contextmanager
-    def step(self, state: State, number: int, *, counts: bool = True) -> Iterator[tuple[list[Heard], Plan]]:
-        """Give the block what step `number` is to use, and then count it and send the state that it leaves."""
+    def step(self, state: State, number: int, rows: Sequence[int] = ()) -> Iterator[tuple[list[Heard], Plan]]:
+        """Give the block what step `number` is to use. Then count it in these `rows`, and send the state."""
         transport, policy = self.transport, self.policy
 
         def stand_in(peer: int, where: slice) -> Sequence[Tensor]:
             return policy.stand_in(state.part(where), self._nodes[peer], self._node)
 
-        with transport.receive(list(self._shares), stand_in) as everything:
+        with transport.receive(
+            list(self._shares), stand_in, lambda stamp: self.origin.outdates(stamp[1])
+        ) as everything:
             heard, rounds, period = {}, [], 1.0
             for (peer, (w, q)), held in zip(self._shares.items(), everything, strict=True):
                 if held.fresh or peer not in self._heard_at:
@@ -76,7 +86,7 @@ class Exchange:
                     rounds.append(-1 if held.stamp is None else int(held.stamp[0]))
                     period = max(period, held.period)
                 heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
-            total, oldest = transport.total(STEPS) + counts * self._size, min(rounds, default=None)
+            total, oldest = transport.total(TAKEN) + bool(rows) * self.group_size, min(rounds, default=None)
             fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
             if transport.is_behind:  # Until the model has come, nothing that is heard counts.
                 self.rejoining.begin()
@@ -85,7 +95,7 @@ class Exchange:
             if policy.matching is not None and near:
                 news = self._news(everything, fresh, policy.matching.odometer.mark)
                 ranks = max(1, self._training)
-                weight, plan = policy.plan_step(self._node, oldest, total, ranks, news, period, self._size)
+                weight, plan = policy.plan_step(self._node, oldest, total, ranks, news, period, self.group_size)
                 near = [
                     each._replace(w=weight if new else 0.0, mixed=held.fresh if new and new.share < 1 else None)
                     for each, held, new in zip(near, everything, news, strict=True)
@@ -93,13 +103,13 @@ class Exchange:
             else:
                 plan = Plan(policy.gains_for_step(self._node, oldest))
             yield near, plan
-        if counts:
-            transport.count(STEPS)
+        for row in rows:
+            transport.count(row)
         if not transport.is_behind:
-            transport.tell_trained(total)
+            transport.tell_trained(transport.total(STEPS))
         if not (transport.is_behind or self.rejoining.lacks_level):
             lag = 0.0 if policy.matching is None else policy.matching.odometer.mark.lag
-            transport.send((self.round, lag, total), (state.x, state.p))
+            transport.send((self.round, self.origin.own, lag, total), (state.x, state.p))
         self.pacer.end_step()
 
     def stats(self, steps: int) -> dict[str, float]:
@@ -115,16 +125,17 @@ class Exchange:
         news: list[News | None] = []
         for peer, held, share in zip(self._shares, everything, fresh, strict=True):
             if share and held.stamp is not None:
-                news.append(News(Mark(*held.stamp[1:]), share))
-            else:  # A rank that has stopped holds the model in place.
-                news.append(News(own) if self._phases[peer] > Phase.TRAINING else None)
+                news.append(News(Mark(*held.stamp[2:]), share))
+            else:  # A rank that has stopped, or is away, holds the model in place.
+                news.append(News(own) if self._phases[peer] > Phase.TRAINING or peer in self.absences.ranks else None)
         return news
 
     def _adopt(self, view: View) -> None:
         self.view, rank = view, self.transport.rank
         graph, grouping = view.nodes.copy(), self.transport.grouping
-        self._weight = self._size * len(graph) / sum(len(grouping.groups[node]) for node in graph)
+        self._weight = self.group_size * len(graph) / sum(len(grouping.groups[node]) for node in graph)
         graph.remove_nodes_from(grouping.nodes_of(view.membership.retired))
+        self._count = len(graph)
         self.policy.fit(Topology.from_networkx(nx.convert_node_labels_to_integers(graph)), list(graph))
         self._shares = {
             peer: (w, self.policy.in_own_unit(q, self._nodes[peer], self._node))

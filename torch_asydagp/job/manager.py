@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
@@ -11,6 +12,7 @@ import torch
 
 from ..constraints.base import Projection
 from ..method.rule import Gains
+from ..model.left_out import LeftOut
 from ..model.lockstep import Lockstep, Point
 from ..model.shared import Shared
 from ..model.stepper import Stepper
@@ -18,13 +20,14 @@ from ..topology import Topology
 from ..transport import Grouping, Phase, Rendezvous, VirtualRendezvous
 from . import start
 from .config import Options
-from .consensus.averaging import Intent
 from .consensus.rounds import Consensus
+from .consensus.summary import Intent
 from .loop.turns import Budget
 from .metrics.averages import Averages, Sums
 from .metrics.monitor import Monitor
-from .progress import Progress
+from .progress import BATCHES, STEPS, TAKEN, Progress
 from .replica_group import form_group, keeping_batch_norm_within
+from .resuming import Resuming
 from .schedulers import Schedules
 from .shutdown import signals
 from .shutdown.lifetime import Lifetime
@@ -41,7 +44,10 @@ class Manager:
     Attributes:
         rank, size: this rank, and how many there are.
         holder: what has the `param_groups`.
-        steps: this rank's.
+        steps, taken: the number of this rank's next step, and the steps that it took. They differ after a rejoin.
+        early_batches: the job's in the first half of an epoch, or of a loop over less, if that is known.
+        is_spare: whether the others can read its rows.
+        untrained: what is shared beside the parameters.
         budget: that of the shared loop that is running.
         seed: one that all ranks have.
     """
@@ -54,6 +60,7 @@ class Manager:
         self.progress, self.stalls = Progress(self.rank, self.size), Stalls(weakref.proxy(self))
         self.averages, self.sums = Averages(self.progress), Sums(self.progress)
         self.budget: Budget | None = None
+        self.taken, self.early_batches, self.is_spare = 0, 0.0, False
         self._last_stats: dict[str, float] | None = None
 
     @contextlib.contextmanager
@@ -91,16 +98,24 @@ class Manager:
                 stepper, topology, gains = self._make_stepper(shared)
                 self.monitor = monitor()
                 releases.callback(self.monitor.close)
+                self.untrained = shared.untrained(stepper.layout)
+                trained = [entry.param for entry in stepper.layout.entries]
+                self.resuming = Resuming(weakref.proxy(self), trained, self.untrained)
+                self.left_out = LeftOut(shared, is_watched=model is None and self.size > 1)
+                releases.callback(self.left_out.close)
             links = start.connect(rendezvous, options, topology, gains, stepper, shared)
             self.topology, self.seed, self.has_rejoined = links.topology, links.seed, links.rejoined
             self.progress.ledger.is_late = links.rejoined
             self.state = State.REJOINED if links.rejoined else State.READY
             peers = rendezvous.global_ranks if isinstance(rendezvous, Rendezvous) else []
             self.sync = Sync(weakref.proxy(self), peers, is_outside=links.rejoined)
-            self.consensus = Consensus(weakref.proxy(self))
+            self.consensus = Consensus(weakref.proxy(self), needs_sets=options.on_lost is None)
             self._link_up(stepper, shared, links)
             self.take_progress()
-            if self.transport is not None and self.has_rejoined:  # Or each start would train on the same batches.
+            self.resuming.note_start()
+            if self.transport is not None and self.has_rejoined:
+                self.taken = max(self.progress.by_rank(row)[self.rank] for row in (STEPS, TAKEN))
+                # Or each start would train on the same batches.
                 self.progress.position = self.transport.incarnations()[self.rank] - 1, 0
             self._at_close = releases.pop_all()
         if isinstance(rendezvous, Rendezvous) and shared.sync_batch_norms and not self.grouping:
@@ -118,6 +133,7 @@ class Manager:
         self.stepping, self._lifetime = Stepping(weakref.proxy(self)), Lifetime(self.transport)
         self.progress.move_to(self.transport, stepper.lockstep)
         self.sync.link_up()
+        self.share_rows(self.is_spare)
         if self.grouping:
             stepper.lockstep.on_idle = self.stalls.check_group
 
@@ -183,10 +199,16 @@ class Manager:
     def keep_schedules(self) -> None:
         if self.schedules.give_progress:
             self.progress.raise_to(self.schedules.furthest())
-        self.schedules.advance_to(self.progress.step)
+        has_just_begun = self.progress.total(BATCHES) < self.early_batches
+        self.schedules.advance_to(self.progress.step, has_just_begun=has_just_begun)
 
     def note_consensus(self) -> None:
         self.state = State.AGREED if self.has_stepped else self.state
+
+    def share_rows(self, is_shared: bool) -> None:
+        self.is_spare = is_shared
+        if isinstance(self._rendezvous, Rendezvous) and self.transport is not None:
+            self.transport.set_spare(is_shared)
 
     def prepare_loop(self, method: str) -> None:
         self.require_open(method)
@@ -195,7 +217,7 @@ class Manager:
         self.follow_unfreezing()
 
     def begin_loop(self, budget: Budget) -> None:
-        self.budget = budget
+        self.budget, self.progress.is_counting = budget, True
         with torch.no_grad():
             self.restore_given_model()
         self.keep_schedules()
@@ -246,6 +268,7 @@ class Manager:
                 if self._rendezvous is not None:
                     self._rendezvous.grouping = self.grouping
                 stepper.take_over(self.stepper)
+                self.untrained = shared.untrained(stepper.layout)
                 options = dataclasses.replace(self._options, min_ranks=len(summary.ranks))
                 self._link_up(
                     stepper, shared, start.connect(self._rendezvous, options, topology, gains, stepper, shared)
@@ -279,4 +302,5 @@ class Manager:
         stepper = start.make_stepper(self.holder, shared, self._constraint, self._group, self.grouping, self._world)
         topology, gains = self._options.resolve(self.grouping, stepper.layout, wraps=stepper.wrapped is not None)
         stepper.try_out()
+        stepper.clipper.max_norm = float(self._options.max_grad_norm or math.inf)
         return stepper, topology, gains

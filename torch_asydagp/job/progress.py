@@ -7,7 +7,7 @@ from ..model.lockstep import Lockstep, Point
 from ..transport import Transport
 from .data.ledger import Ledger
 
-STEPS, BATCHES = range(2)
+STEPS, BATCHES, TAKEN = range(3)  # Those that count as progress, and all steps since the job was launched.
 
 
 class Progress:
@@ -17,6 +17,8 @@ class Progress:
         position: this rank's place in a loader of its own: the epoch, and the batches taken in it.
         ledger: the job's place in data that all ranks can read.
         epoch_length: the batches in one pass over this rank's loader, if that is known.
+        is_counting: whether this rank's work counts now. See `Absences`.
+        uncounted_batches: those that it has taken while it did not.
         agreed: the totals when the ranks last agreed or loaded a checkpoint, which are the same on all of them.
     """
 
@@ -24,7 +26,7 @@ class Progress:
         self.transport: Transport | None = None
         self.lockstep, self.ledger, self.size = Lockstep(), Ledger(rank), size
         self.epoch_length: int | None = None
-        self._alone = [[0], [0]]
+        self._alone, self.is_counting, self.uncounted_batches = [[0], [0]], True, 0
         self.position, self.agreed = (0, 0), [0, 0]
 
     def move_to(self, transport: Transport | None, lockstep: Lockstep) -> None:
@@ -50,7 +52,8 @@ class Progress:
 
     def end_step(self) -> None:
         """A group knows of its own step without asking."""
-        self.lockstep.job_steps += len(self.transport.grouping.group_of(self.transport.rank)) if self.transport else 1
+        ranks = len(self.transport.grouping.group_of(self.transport.rank)) if self.transport else 1
+        self.lockstep.job_steps += ranks * self.is_counting
         if self.transport is None:  # Otherwise the exchange has counted it.
             self.count(STEPS)
         self.ledger.commit()
@@ -69,8 +72,10 @@ class Progress:
     def count(self, row: int) -> None:
         if self.transport is None:
             self._alone[row][0] += 1
-        else:
+        elif self.is_counting:
             self.transport.count(row)
+        else:
+            self.uncounted_batches += row == BATCHES
 
     def raise_to(self, step: int, batches: int | None = None) -> None:
         """Account for each rank's steps and `batches` that were taken without AsyDAGP. By default a step is a batch."""

@@ -1,7 +1,6 @@
 """From the constructor's arguments to a rank that is linked up and ready to step."""
 
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any, NamedTuple
@@ -19,12 +18,13 @@ from ..model.layout import Layout, describe
 from ..model.lockstep import Point
 from ..model.regions import find_regions
 from ..model.shards import is_sharded, local, lockstep_of_mesh
-from ..model.shared import Shared
+from ..model.shared import MOST_GROWTH, Shared
 from ..model.stepper import Stepper
 from ..topology import Topology
 from ..transport import Grouping, Phase, Rendezvous, Transport, VirtualRendezvous, VirtualTransport
 from . import launched
 from .config import Options, is_large
+from .consensus.rounds import HAS_SET
 from .exchange import Exchange
 from .metrics.notices import Notices
 from .pacing import Pacer
@@ -37,11 +37,9 @@ def open_rendezvous(group: dist.ProcessGroup | VirtualRendezvous | None) -> Rend
         return group
     if group is None and not (dist.is_available() and dist.is_initialized()):
         if int(os.environ.get("WORLD_SIZE", "1")) > 1:
-            warnings.warn(
-                f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank trains "
-                "alone. Call torch.distributed.init_process_group() before making AsyDAGP",
-                RuntimeWarning,
-                stacklevel=4,
+            raise RuntimeError(
+                f"WORLD_SIZE is {os.environ['WORLD_SIZE']} but there is no process group, so this rank would train "
+                "alone. Call torch.distributed.init_process_group() before making AsyDAGP"
             )
         return None
     group = dist.group.WORLD if group is None else group
@@ -56,7 +54,7 @@ def make_stepper(
 ) -> Stepper:
     """`holder` has the `param_groups`, and is wrapped if it is an optimizer. `group` is this rank's `sync_within`."""
     groups, inner = holder.param_groups, holder if isinstance(holder, torch.optim.Optimizer) else None
-    check_parameters(layout := Layout(groups, shared.names))
+    check_parameters(layout := Layout(groups, shared.names, shared.ignored))
     if group is not None:
         return GroupStepper(layout, groups, inner, constraint, shared.models, group, grouping.slices)
     lockstep, shard = lockstep_of_mesh(((entry.name, entry.param) for entry in layout.entries), world)
@@ -99,7 +97,7 @@ def connect(
     gains, needs_all = Gains(*chosen), options.on_lost == "raise"
     topology = options.graph(topology.size, layout, wraps=bool(wraps))
     kind: Callable[..., Transport] = Transport if isinstance(rendezvous, Rendezvous) else VirtualTransport
-    untrained = [*(param for _, param in layout.frozen), *others.values()]
+    untrained = shared.untrained(layout)
     untrained_bytes = sum(each.numel() * each.itemsize for each in untrained)
     transport = kind(
         rendezvous,
@@ -108,9 +106,10 @@ def connect(
         [stepper.state.x, *(local(each) for each in untrained if is_sharded(each) or not stepper.place)],
         faults=options.faults,
         patience=launched.patience(float(options.lost_after), needs_all=needs_all),
-        model_bytes=sum(stepper.lengths) * layout.dtype.itemsize + untrained_bytes,
+        model_bytes=sum(stepper.lengths) * layout.dtype.itemsize + untrained_bytes + MOST_GROWTH // 4,
     )
     try:
+        transport.post(HAS_SET, bool(stepper.regions))
         stepper.lockstep.on_idle = transport.check_group if rendezvous.grouping else int
         stepper.begin()  # Not before the transport, which keeps this rank's card live for those that still look for it.
         rejoined = stepper.lockstep.any(Point.START, transport.join(share_model=options.init_sync))

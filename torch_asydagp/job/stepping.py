@@ -12,7 +12,7 @@ from ..model.lockstep import Point
 from ..model.stepper import Groups, Residuals
 from .exchange import Exchange
 from .loop.goal import Goal
-from .progress import STEPS
+from .progress import STEPS, TAKEN
 from .replica_group import Findings, check_together
 from .states import State
 from .usage import Usage
@@ -25,28 +25,32 @@ _ALARMING_GROWTH = 1e8
 
 
 class Stepping:
-    """It lasts as long as the manager's stepper.
-
-    Attributes:
-        is_alone: whether the last step heard nobody, and so has reset the trackers.
-    """
+    """It lasts as long as the manager's stepper."""
 
     def __init__(self, manager: "Manager") -> None:
         self._manager, self._stepper = manager, manager.stepper
-        self._usage, self._findings, self.is_alone = Usage(manager.stepper, manager.transport), Findings(), False
+        self._usage, self._findings, self._is_alone = Usage(manager.stepper, manager.transport), Findings(), False
         self._alarming_norm: float | None = None
+        self._total: int | None = None  # The job's steps that the model has had.
 
     @torch.no_grad()
     def take(self, groups: Groups) -> None:
         manager, stepper, exchange = self._manager, self._stepper, self._manager.exchange
         goal = manager.budget if isinstance(manager.budget, Goal) and manager.budget.tol is not None else None
+        manager.resuming.declare()
+        node_ahead, counts = None, True
+        if exchange is not None:
+            counts = exchange.absences.count_step(manager.sync.loops * (bool(manager.budget) and not manager.is_spare))
+            node_ahead = exchange.node_ahead
         if stepper.lockstep:
-            self._findings = check_together(stepper, None if exchange is None else exchange.transport.node_ahead)
+            self._findings = check_together(stepper, node_ahead, counts=counts)
         else:
             stepper.check()
+            self._findings = Findings(node_ahead=node_ahead, counts=counts)
+        manager.progress.is_counting = self._findings.counts
         stepper.linearise()
         if not manager.has_stepped:
-            self._begin(groups)
+            self._begin()
         manager.keep_schedules()
         unused = self._usage.count_step()
         if stepper.wrapped is not None:
@@ -58,7 +62,8 @@ class Stepping:
             manager.progress.end_step()
         else:
             self._take_with(exchange, groups, measure)
-        manager.steps += 1
+        manager.steps, manager.taken = manager.steps + 1, manager.taken + 1
+        manager.schedules.count_step()
         manager.state, manager.schedules.give_progress = State.APART, False
         manager.keep_schedules()
         if goal is not None:
@@ -68,6 +73,9 @@ class Stepping:
             manager.stalls.point_out_collectives()
         if logs:
             manager.monitor.log(self.stats())
+
+    def note_load(self) -> None:
+        self._is_alone, self._total = False, None
 
     def stats(self) -> dict[str, float]:
         manager, stepper, exchange = self._manager, self._stepper, self._manager.exchange
@@ -90,31 +98,40 @@ class Stepping:
     def _residuals(self) -> Residuals:
         return self._findings.residuals if self._stepper.lockstep else self._stepper.residuals
 
-    def _begin(self, groups: Groups) -> None:
+    def _begin(self) -> None:
         manager = self._manager
         manager.take_progress()
+        manager.left_out.point_out()
         if manager.has_rejoined and self._stepper.wrapped is not None:
             self._stepper.wrapped.join_late()
-        if manager.sync.is_outside:  # A framework that takes a rank back in sees to its schedulers.
-            manager.schedules.point_out_unfollowed(groups, manager.progress.step)
 
     def _take_with(self, exchange: Exchange, groups: Groups, measure: bool) -> None:
         manager, stepper = self._manager, self._stepper
         exchange.pacer.wait()
+        manager.schedules.share_lrs(groups, exchange.transport, is_outside=manager.sync.is_outside)
         exchange.follow()
         stepper.adapt(*exchange.needs)
-        node_ahead = self._findings.node_ahead if stepper.lockstep else exchange.transport.node_ahead
+        node_ahead = self._findings.node_ahead if stepper.lockstep else exchange.node_ahead
         if manager.restore_given_model() or (node_ahead is not None and self._catch_up(exchange, node_ahead)):
             return  # The gradient belongs to the parameters that were just replaced.
         if not manager.has_stepped:
             with manager.changing():
                 stepper.gather()
-        with exchange.step(stepper.state, manager.steps) as (heard, plan):
-            if not heard and not self.is_alone:
+        rows = (STEPS, TAKEN) if manager.progress.is_counting else (TAKEN,)
+        with exchange.step(stepper.state, manager.steps, rows) as (heard, plan):
+            if not heard and not self._is_alone:
                 stepper.reset_trackers()
-            self.is_alone = not heard
+            self._is_alone = not heard
+            before, self._total = self._total, manager.progress.total(STEPS) + exchange.group_size * (STEPS in rows)
+            job_steps = 1.0 if before is None else max(0, self._total - before) / manager.size
             stepper.step(
-                groups, heard, plan, measure=measure, urge=exchange.urge, on_heard=exchange.transport.stop_reading
+                groups,
+                heard,
+                plan,
+                measure=measure,
+                job_steps=job_steps,
+                urge=exchange.urge,
+                on_heard=exchange.transport.stop_reading,
             )
         manager.progress.end_step()
 
@@ -127,6 +144,12 @@ class Stepping:
                 self._stepper.gather()
             if has_come := self._stepper.lockstep.any(Point.STEP, has_come):
                 self._stepper.scatter()
+        if has_come:
+            self._total = None
+            exchange.origin.catch_up()
+            self._stepper.share(self._manager.untrained)
+            if self._stepper.wrapped is not None:
+                self._stepper.wrapped.join_late()
         return has_come
 
     def _watch_growth(self) -> None:

@@ -1,4 +1,5 @@
 // The twin of the reference in `codecs.py`, which describes the formats. Both give the same bytes and values.
+#include <cmath>
 #include <type_traits>
 
 #include "loops.h"
@@ -29,26 +30,29 @@ template <class T, int BITS> INLINED uint16_t measure_block(const T *values, con
         __builtin_prefetch(values + i + TOGETHER * BLOCK);
         __builtin_prefetch(conveyed + i + TOGETHER * BLOCK);
     }
-    Bits top = 0;
-#pragma omp simd reduction(max : top)
+    Bits up = 0, down = 0;
+#pragma omp simd reduction(max : up, down)
     for (int i = 0; i < BLOCK; i++) {
-        const Bits size = as<Bits>(differences[i] = values[i] - conveyed[i]) & magnitude;
-        top = size > top ? size : top;
+        const Bits own = as<Bits>(differences[i] = values[i] - conveyed[i]), negated = own ^ ~magnitude;
+        up = own > up ? own : up;
+        down = negated > down ? negated : down;
     }
-    return narrowed(as<T>(top) * (T(2) / (1 << BITS)));
+    const T size = std::max(as<T>(std::max(up, down)) * T(2.0 / ((1 << BITS) + 1)),
+                            as<T>(std::min(up, down)) * T(2.0 / ((1 << BITS) - 1)));
+    return narrowed(down > up ? -size : size);
 }
 
 template <class T, int BITS>
 INLINED void encode_block(const T *differences, uint16_t coded_step, T *conveyed, uint8_t *out) {
     constexpr int levels = 1 << BITS, plane = BLOCK * BITS / 8;
-    const T step = widened(coded_step), inverse = 1 / std::max(step, T(1e-37));
+    const T step = widened(coded_step), inverse = std::copysign(1 / std::max(std::abs(step), T(1e-37)), step);
     int32_t codes[BLOCK];
 #pragma omp simd
     for (int i = 0; i < BLOCK; i++) {
-        T level = differences[i] * inverse + levels / 2;
+        T level = differences[i] * inverse + T(levels - 1) / 2;
         level = level > 0 ? level : 0;
         codes[i] = std::min<int32_t>(level, levels - 1);
-        conveyed[i] += (codes[i] - T(levels - 1) / 2) * step;
+        conveyed[i] += (codes[i] - T(levels / 2 - 1)) * step;
     }
     store(out, coded_step);
 #pragma omp simd
@@ -69,7 +73,7 @@ template <class T, int BITS> INLINED void decode_block(const uint8_t *coded, T *
     for (int place = 0; place < 8 / BITS; place++) {
 #pragma omp simd
         for (int i = 0; i < plane; i++)
-            held[place * plane + i] += ((bytes[i] >> place * BITS & (levels - 1)) - T(levels - 1) / 2) * step;
+            held[place * plane + i] += ((bytes[i] >> place * BITS & (levels - 1)) - T(levels / 2 - 1)) * step;
     }
 }
 

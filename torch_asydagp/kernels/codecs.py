@@ -1,8 +1,9 @@
 """Writing a stretch of a vector in a given number of bits a value, with error feedback.
 
 In 32 or 64 bits the values go as they are. In fewer, what goes is their difference from `conveyed`, which both ends
-then add it to: in 16 bits as bfloat16, and under 16 in blocks of 64. A block is a bfloat16 step, and for each value one
-of 2^bits levels that this step apart span the block. The error is then about 2^-bits of the block's largest difference.
+then add it to: in 16 bits as bfloat16, and under 16 in blocks of 64. A block is a bfloat16 step, and for each value a
+whole multiple of it, from 1 - 2^bits / 2 to 2^bits / 2. The step's sign puts the longer side where the block needs it.
+The error is then about 2^-bits of the block's largest difference, and a value that has not changed stays as it is.
 A level times a step is exact, so the two ends get equal values on any hardware.
 """
 
@@ -58,10 +59,11 @@ def encode_reference(
     else:
         padding, levels, (steps, packed) = -len(differences) % BLOCK, 1 << bits, _split(out, bits)
         blocks = (torch.nn.functional.pad(differences, (0, padding)) if padding else differences).view(-1, BLOCK)
-        steps.copy_(blocks.abs().amax(1, keepdim=True).mul_(2 / levels))
-        codes = (
-            (blocks * steps.to(values.dtype).clamp_min_(1e-37).reciprocal_()).add_(levels // 2).clamp_(0, levels - 1)
-        )
+        up, down = blocks.amax(1, keepdim=True).clamp_min_(0).abs_(), blocks.amin(1, keepdim=True).clamp_max_(0).abs_()
+        sizes = torch.maximum(up.maximum(down).mul_(2 / (levels + 1)), up.minimum(down).mul_(2 / (levels - 1)))
+        step = steps.copy_(torch.where(down > up, -sizes, sizes)).to(values.dtype)
+        inverses = step.abs().clamp_min_(1e-37).reciprocal_().copysign_(step)
+        codes = (blocks * inverses).add_((levels - 1) / 2).clamp_(0, levels - 1)
         first, *others = codes.to(torch.uint8).chunk(8 // bits, 1)
         packed.copy_(first)
         for place, plane in enumerate(others, 1):
@@ -76,7 +78,7 @@ def decode_reference(coded: Tensor, held: Tensor, where: slice, bits: int, is_fi
     else:
         (steps, packed), top = _split(coded, bits), (1 << bits) - 1
         codes = packed if bits == 8 else torch.cat([(packed >> shift) & top for shift in range(0, 8, bits)], 1)
-        values = codes.to(held.dtype).sub_(top / 2).mul_(steps.to(held.dtype)).view(-1)[: where.stop - where.start]
+        values = codes.to(held.dtype).sub_(top // 2).mul_(steps.to(held.dtype)).view(-1)[: where.stop - where.start]
     if is_first or bits > 16:
         held[where].copy_(values)
     else:

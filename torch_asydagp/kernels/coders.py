@@ -38,6 +38,12 @@ class Encoder:
             other._conveyed = [None if each is None else each.clone() for each in self._conveyed]
         return other
 
+    def start_from(self, x: Tensor) -> None:
+        """Take x as conveyed already."""
+        assert self._conveyed[0] is not None
+        with self._lane.working():
+            self._conveyed[0].copy_(x)
+
     def encode(self, parts: Sequence[Tensor], where: slice, bits: int, is_first: bool) -> Coded:
         return self._encode(parts, self._conveyed, where, bits, is_first)
 
@@ -86,6 +92,11 @@ class Decoder:
         """Return the two vectors, with all that has been taken. On a device, `Lane.join` must follow."""
         self.upload(only_batches=False)
         return self._allocated()[:2]
+
+    def start_from(self, x: Tensor) -> None:
+        with self._lane.working():
+            for vector in self._allocated()[::2]:
+                vector.copy_(x)
 
     def take(self, rows: Rows, stretch: Stretch) -> None:
         """Decode at once on the CPU. For a device, only copy the bytes, and leave the rest to `upload`."""

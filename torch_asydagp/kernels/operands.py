@@ -2,8 +2,10 @@
 
 Each parameter group takes `advance`. With nothing wrapped that is the whole step. Otherwise it leaves the mixed x in
 the parameters and the corrected gradient in x's memory, the wrapped optimizer moves the former, and `settle` follows.
+Before all that, `gauge` may measure the corrected gradient, for clipping.
 """
 
+import math
 from typing import NamedTuple
 
 from torch import Tensor
@@ -42,7 +44,11 @@ class Slot(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """One group's numbers at this step. grad f is `sign` times the gradient, plus `ridge` times x if it `wraps`."""
+    """One group's numbers at this step. grad f is `sign` times the gradient, plus `ridge` times x if it `wraps`.
+
+    Before the ridge is added, the corrected gradient is multiplied by `clip`, and each value kept within `limit`.
+    Unless `idle` is 0, a value that has never had a gradient or a flow is not mixed, but multiplied by that.
+    """
 
     gains: StepGains
     ahead: Weights
@@ -53,3 +59,6 @@ class Terms(NamedTuple):
     wraps: bool
     stores: bool  # False if a projection is to come.
     measures: bool  # Whether the two residuals are wanted.
+    clip: float = 1.0
+    limit: float = math.inf
+    idle: float = 0.0

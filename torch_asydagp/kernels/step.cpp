@@ -1,4 +1,5 @@
 // The twin of `step_reference.py`. The structs are packed by `step.py`, and have only 8-byte fields.
+#include <cmath>
 #include <vector>
 
 #include "loops.h"
@@ -7,6 +8,7 @@ namespace {
 
 constexpr double DIVERGED = 1e18;
 
+enum Kind { ADVANCE, SETTLE, GAUGE };
 enum Sum { NORM, DISAGREEMENT, STATIONARITY, PRODUCT, SUMS };
 enum Row { GRADIENT, NEWS, BEFORE, FED, MIXED, MOVED };
 
@@ -18,6 +20,7 @@ template <class T> struct Vectors {
 struct Terms {
     double rho, alpha, gamma, eta, theta, rate, lead, self_weight, ahead_mixing, ahead_move, sign, ridge, lr, mu;
     Index wraps, stores, measures;
+    double clip, limit, idle;
 };
 
 template <class T> struct Slot {
@@ -42,6 +45,7 @@ template <class T> struct Pass {
 // One step's numbers, in the type of the values.
 template <class T> struct Factors {
     T sign, ridge, lr, mu, theta, rho, alpha, smoothing, lead, on_own, on_excess, on_error, on_mixing, on_move;
+    T clip, limit, idle;
 
     explicit Factors(const Terms &t)
         : sign(t.sign),
@@ -57,7 +61,10 @@ template <class T> struct Factors {
           on_excess(t.eta * (1 - t.gamma) * (1 - t.theta)),
           on_error(t.eta * (1 - t.gamma) * t.theta),
           on_mixing(t.ahead_mixing),
-          on_move(t.ahead_move) {}
+          on_move(t.ahead_move),
+          clip(t.clip),
+          limit(t.limit),
+          idle(t.idle) {}
 };
 
 template <class T> struct Neighbor {
@@ -70,11 +77,22 @@ template <class T> struct Neighbor {
 template <class T> struct Update {
     const Vectors<T> v;
     const Factors<T> f;
-    const bool wraps, stores, measures, is_trained;
+    const bool wraps, stores, measures, clips, is_trained;
     T *const y;
     const T *const gradient;
     const Index start;
     const Neighbor<T> *const first, *const last;
+
+    template <class V> INLINED V correction(V g, V flow) const { return first < last ? g + f.theta * (flow - g) : g; }
+
+    template <class V, bool samples> INLINED void gauge(Index at, V *sums) const {
+        V error{}, flow = f.on_own * load<V>(v.p + at);
+        if (gradient) error = f.sign * load<V>(gradient + (at - start));
+        for (const Neighbor<T> *u = first; u < last; u++) flow += u->q * load<V>(u->b + at);
+        error -= correction(v.g ? load<V>(v.g + at) : V{}, flow);
+        sums[NORM] += error * error;
+        if constexpr (samples) sample(FED, at) = error;
+    }
 
     template <class V, bool samples> INLINED void advance(Index at, V *sums) const {
         V x = load<V>(y + (at - start)), error{}, g{}, p = load<V>(v.p + at), n{};
@@ -82,12 +100,16 @@ template <class T> struct Update {
         if (v.offset) x -= load<V>(v.offset + at);
         if (gradient) error = f.sign * load<V>(gradient + (at - start));
         if (v.n) n = load<V>(v.n + at);
-        error += f.ridge * x;
         V flow = f.on_own * p, mixed = x;
         for (const Neighbor<T> *u = first; u < last; u++) {
             flow += u->q * load<V>(u->b + at);
             if (u->w) mixed += u->w * (load<V>(u->a + at) - mixed);
         }
+        if (clips) {
+            const V kept = correction(g, flow), limit = V{} + f.limit, rest = f.clip * (error - kept);
+            error = kept + (rest > limit ? limit : rest < -limit ? -limit : rest);
+        }
+        error += f.ridge * x;
         if (measures) {
             V gap{};
             for (const Neighbor<T> *u = first; u < last; u++) gap += (load<V>(u->a + at) - x) / T(last - first);
@@ -106,6 +128,7 @@ template <class T> struct Update {
                 store(v.h + at, h + f.smoothing * (flow - h));
             }
         }
+        if (f.idle) mixed = (p == 0) & (error == 0) ? f.idle * x : mixed;
         sums[PRODUCT] += error * n;
         error += n;
         if constexpr (samples) {
@@ -135,8 +158,10 @@ template <class T> struct Update {
 
     INLINED T &sample(Row row, Index at) const { return v.samples[row * v.sampled + at / v.every]; }
 
-    template <class V, bool samples> INLINED void at(bool settles, Index at, V *sums) const {
-        settles ? settle<V, samples>(at, sums) : advance<V, samples>(at, sums);
+    template <class V, bool samples> INLINED void at(Kind kind, Index at, V *sums) const {
+        if (kind == ADVANCE) advance<V, samples>(at, sums);
+        if (kind == SETTLE) settle<V, samples>(at, sums);
+        if (kind == GAUGE) gauge<V, samples>(at, sums);
     }
 };
 
@@ -156,7 +181,7 @@ template <class T> INLINED Index weigh(const Pass<T> &pass, Index at, Index stop
     return stop;
 }
 
-template <class T, bool settles>
+template <class T, Kind kind>
 VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index end, Neighbor<T> *neighbors,
                       double *sums) {
     using V = Lanes<T>;
@@ -166,6 +191,7 @@ VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index 
                            bool(t.wraps),
                            t.stores && slot.is_trained,
                            bool(t.measures),
+                           t.clip < 1 || t.limit < INFINITY,
                            bool(slot.is_trained),
                            slot.values,
                            slot.gradient,
@@ -178,9 +204,9 @@ VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index 
     for (Index pick = pass.v.samples ? (at + every - 1) / every * every : end; at < end;) {
         for (const Index change = weigh(pass, at, end, neighbors); at < change;) {
             const Index stop = std::min(change, pick);
-            for (; at + LANES<T> <= stop; at += LANES<T>) update.template at<V, false>(settles, at, wide);
-            for (; at < stop; at++) update.template at<T, false>(settles, at, single);
-            if (at < change) update.template at<T, true>(settles, at++, single), pick += every;
+            for (; at + LANES<T> <= stop; at += LANES<T>) update.template at<V, false>(kind, at, wide);
+            for (; at < stop; at++) update.template at<T, false>(kind, at, single);
+            if (at < change) update.template at<T, true>(kind, at++, single), pick += every;
         }
     }
     for (int sum = 0; sum < SUMS; sum++) {
@@ -190,12 +216,13 @@ VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index 
 }
 
 template <class T>
-void run(bool settles, const void *vectors, const Terms *terms, const void *all_slots, Index count, const void *heard,
+void run(Kind kind, const void *vectors, const Terms *terms, const void *all_slots, Index count, const void *heard,
          Index neighbors, int threads) {
     const Pass<T> pass{*static_cast<const Vectors<T> *>(vectors), *terms, static_cast<const Heard<T> *>(heard),
                        neighbors};
     const Slot<T> *slots = static_cast<const Slot<T> *>(all_slots);
     const Index length = slots[count - 1].start + slots[count - 1].count - slots[0].start;
+    const auto work = kind == ADVANCE ? chunk<T, ADVANCE> : kind == SETTLE ? chunk<T, SETTLE> : chunk<T, GAUGE>;
     double sums[SUMS] = {};
 #pragma omp parallel num_threads(threads) if (length >= WORTH_THREADS) reduction(+ : sums[ : SUMS])
     {
@@ -204,8 +231,7 @@ void run(bool settles, const void *vectors, const Terms *terms, const void *all_
             const Index stop = slot->start + slot->count;
 #pragma omp for schedule(static) nowait
             for (Index at = slot->start; at < stop; at += CHUNK)
-                (settles ? chunk<T, true> : chunk<T, false>)(pass, *slot, at, std::min(stop, at + CHUNK),
-                                                             weighed.data(), sums);
+                work(pass, *slot, at, std::min(stop, at + CHUNK), weighed.data(), sums);
         }
     }
     for (int sum = 0; sum < SUMS; sum++) pass.v.sums[sum] += sums[sum];
@@ -231,10 +257,10 @@ struct Span {
 
 }  // namespace
 
-EXPORTED void step_pass(int width, int settles, const void *vectors, const void *terms, const void *slots, Index count,
+EXPORTED void step_pass(int width, int kind, const void *vectors, const void *terms, const void *slots, Index count,
                         const void *heard, Index neighbors, int threads) {
-    (width == 4 ? run<float> : run<double>)(settles, vectors, static_cast<const Terms *>(terms), slots, count, heard,
-                                            neighbors, threads);
+    (width == 4 ? run<float> : run<double>)(Kind(kind), vectors, static_cast<const Terms *>(terms), slots, count,
+                                            heard, neighbors, threads);
 }
 
 EXPORTED int all_finite(const void *all_spans, Index count, int threads) {

@@ -11,20 +11,27 @@ from ..topology import SELF_WEIGHT
 from . import compiled, step_reference
 from .operands import Slot, Terms, Vectors
 
-_VECTORS, _TERMS, _SLOT, _HEARD = map(struct.Struct, ("8Q2q", "14d3q", "2Q3q", "2Q2d5q"))  # As in step.cpp.
+_VECTORS, _TERMS, _SLOT, _HEARD = map(struct.Struct, ("8Q2q", "14d3q3d", "2Q3q", "2Q2d5q"))  # As in step.cpp.
+_ADVANCE, _SETTLE, _GAUGE = range(3)
+
+
+def gauge(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
+    """Add the corrected gradient's square to the sum `norm`, and sample it as `fed`. Nothing else changes."""
+    if not _run_compiled(_GAUGE, vectors, slots, heard, terms):
+        step_reference.gauge(vectors, slots, heard, terms)
 
 
 def advance(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
-    if not _run_compiled(False, vectors, slots, heard, terms):
+    if not _run_compiled(_ADVANCE, vectors, slots, heard, terms):
         step_reference.advance(vectors, slots, heard, terms)
 
 
 def settle(vectors: Vectors, slots: Sequence[Slot], terms: Terms) -> None:
-    if not _run_compiled(True, vectors, slots, (), terms):
+    if not _run_compiled(_SETTLE, vectors, slots, (), terms):
         step_reference.settle(vectors, slots, terms)
 
 
-def _run_compiled(settles: bool, vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> bool:
+def _run_compiled(kind: int, vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> bool:
     (state, offset, sums, samples, every), dtype, table = vectors, vectors.state.x.dtype, []
     if compiled.loops is None:
         return False
@@ -36,7 +43,7 @@ def _run_compiled(settles: bool, vectors: Vectors, slots: Sequence[Slot], heard:
         table.append(_SLOT.pack(values.data_ptr(), _address(gradient), where.start, count, is_trained))
     compiled.loops.step_pass(
         dtype.itemsize,
-        settles,
+        kind,
         _VECTORS.pack(
             *map(_address, (*state, offset, sums, samples)), every, 0 if samples is None else samples.shape[1]
         ),
@@ -47,8 +54,8 @@ def _run_compiled(settles: bool, vectors: Vectors, slots: Sequence[Slot], heard:
         len(heard),
         torch.get_num_threads(),
     )
-    # Autograd must still refuse a graph that was built on the old values.
-    torch.autograd.graph.increment_version([slot.values for slot in slots if slot.is_trained])
+    if kind != _GAUGE:  # Autograd must still refuse a graph that was built on the old values.
+        torch.autograd.graph.increment_version([slot.values for slot in slots if slot.is_trained])
     return True
 
 

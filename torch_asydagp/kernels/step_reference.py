@@ -1,6 +1,7 @@
 """A step in plain torch, a tile at a time. The launches go by the number of tiles, and not by that of the tensors."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -14,6 +15,11 @@ from .operands import DIVERGED_NORM, Slot, Sums, Terms, Vectors
 
 # On the CPU a tile stays in the cache from one operation to the next. A device prefers few large kernels.
 _CPU_TILE, _DEVICE_TILE = 1 << 17, 1 << 24
+
+
+def gauge(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
+    for tile in _tiles(vectors, slots):
+        tile.gauge([neighbor.part(tile.where) for neighbor in heard], terms)
 
 
 def advance(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
@@ -36,12 +42,21 @@ class _Tile:
         self._state = vectors.state.part(self.where)
         self._offset = None if vectors.offset is None else vectors.offset[self.where]
 
+    def gauge(self, heard: Sequence[Heard], terms: Terms) -> None:
+        error, scratch = torch.empty_like(self._state.x), torch.empty_like(self._state.x)
+        self._load_gradient(error, terms)
+        error.sub_(rule.correction(self._state, heard, terms.gains, scratch))
+        self._add_up("norm", error, error)
+        self._sample("fed", error)
+
     def advance(self, heard: Sequence[Heard], terms: Terms) -> None:
         state, offset, ahead = self._state, self._offset, terms.ahead
         x, error, scratch = state.x, torch.empty_like(state.x), torch.empty_like(state.x)
-        self._load(error, scratch)
-        if terms.sign < 0:
-            error.neg_()
+        self._load_x(scratch)
+        self._load_gradient(error, terms)
+        if terms.clip < 1 or terms.limit < math.inf:
+            correction = rule.correction(state, heard, terms.gains, scratch)
+            error.sub_(correction).mul_(terms.clip).clamp_(-terms.limit, terms.limit).add_(correction)
         if terms.ridge:
             error.add_(x, alpha=terms.ridge)
         if terms.measures:
@@ -51,8 +66,12 @@ class _Tile:
         self._sample("b", *(neighbor.b for neighbor in heard if neighbor.w))
         if state.g is not None:
             error.sub_(state.g)
+        is_idle = state.p == 0 if terms.idle else None
         if heard:
             rule.track(state, error, heard, terms.gains, scratch)
+        if is_idle is not None:
+            is_idle &= error == 0
+            torch.mul(x, terms.idle, out=scratch)
         if state.n is not None:
             self._add_up("product", error, state.n)
             error.add_(state.n)
@@ -62,6 +81,8 @@ class _Tile:
         if offset is not None:
             torch.mul(x, -ahead.mixing, out=offset)
         rule.mix(x, heard)
+        if is_idle is not None:
+            torch.where(is_idle, scratch, x, out=x)
         self._sample("mixed", x)
         if offset is not None:  # `settle` adds the term in the moved x.
             offset.add_(x, alpha=ahead.mixing - ahead.move)
@@ -80,12 +101,16 @@ class _Tile:
         self._land(None, terms)
         self._sample("moved", x)
 
-    def _load(self, gradient: Tensor, scratch: Tensor) -> None:
-        """Read the gradients, and x from the parameters. It keeps its extra digits where the user changed nothing."""
-        x, narrow = self._state.x, {slot.values.dtype for slot in self._slots} - {self._state.x.dtype}
+    def _load_gradient(self, gradient: Tensor, terms: Terms) -> None:
         if any(slot.gradient is None for slot in self._slots):
             gradient.zero_()
         _copy((own, slot.gradient) for slot, own in self._with_views(gradient) if slot.gradient is not None)
+        if terms.sign < 0:
+            gradient.neg_()
+
+    def _load_x(self, scratch: Tensor) -> None:
+        """Read it from the parameters. It keeps its extra digits where the user changed nothing."""
+        x, narrow = self._state.x, {slot.values.dtype for slot in self._slots} - {self._state.x.dtype}
         _copy((own, slot.values) for slot, own in self._with_views(scratch if narrow else x))
         if narrow:
             stored = x if self._offset is None else x + self._offset

@@ -21,9 +21,10 @@ from ..support.sockets import is_listening
 from ..transport import can_connect_lazily
 from .interface import interface_towards, is_this_host
 from .places import Places
+from .reaper import Reaper
 from .worker import Worker
 
-_STORE_WAIT_SECONDS = 600
+_STORE_WAIT_SECONDS, _GRACE_SECONDS = 600, 5.0
 
 
 class Plan(NamedTuple):
@@ -61,8 +62,9 @@ def run(plan: Plan) -> int:
     store, is_held = _open_store(plan)
     sizes = ",".join(map(str, plan.ranks if len(set(plan.ranks)) > 1 else plan.ranks[:1]))
     shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {sizes} --rdzv-id {plan.job_id}"
-    places, workers = Places(store, plan.hosts[1], shape), list[Worker]()
+    places, workers = Places(store, plan.ranks, shape), list[Worker]()
     place, death_signal = places.take(plan.place), signal.SIGTERM
+    reaper = Reaper()
     groups = tempfile.TemporaryFile("r+")  # noqa: SIM115  # Each rank adds a line with its sync_within group.
     own = {"ASYDAGP_GROUPS": f"/proc/{os.getpid()}/fd/{groups.fileno()}", "ASYDAGP_GROUP_START": secrets.token_hex(8)}
     try:
@@ -70,8 +72,9 @@ def run(plan: Plan) -> int:
             environment = _environment(plan, store.port, place, local_rank, interface) | own
             places.report(rank := int(environment["RANK"]), "running")
             workers.append(Worker(rank, plan.program, environment, _logs(plan, rank, local_rank)))
-        _supervise(plan, places, workers, groups)
-        _stop(workers, death_signal)
+            reaper.watch(worker.pid for worker in workers)
+        _supervise(plan, places, workers, groups, reaper)
+        _stop(workers, death_signal, reaper)
         if is_held and places.others:
             _say("this host's ranks have ended; it holds the store until the other hosts' have")
         while is_held and places.others:
@@ -81,13 +84,23 @@ def run(plan: Plan) -> int:
         death_signal = stop.sigval
         return 128 + death_signal
     finally:
-        _stop(workers, death_signal)
+        _stop(workers, death_signal, reaper)
+        reaper.close()
         places.leave()
         groups.close()
 
 
-def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: IO[str]) -> None:
-    while any(worker.exit_code is None for worker in workers):
+def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: IO[str], reaper: Reaper) -> None:
+    needed_at = time.monotonic()
+    while running := [worker for worker in workers if worker.exit_code is None]:
+        reaper.watch(worker.pid for worker in running)
+        places.stopped = {worker.rank for worker in running if worker.is_stopped()}
+        if not places.left_over.issuperset(worker.rank for worker in running):
+            needed_at = time.monotonic()
+        elif time.monotonic() - needed_at > _GRACE_SECONDS:
+            _say(f"the job is done without {name_ranks(worker.rank for worker in running)}, which is now killed")
+            for worker in running:
+                worker.kill()
         time.sleep(plan.interval)
         for worker in filter(Worker.has_just_ended, workers):
             if worker.exit_code == 0:
@@ -122,10 +135,15 @@ def _group_of(worker: Worker, workers: list[Worker], groups: IO[str]) -> list[Wo
     return [each for each in workers if each.rank in ranks]
 
 
-def _stop(workers: list[Worker], with_signal: signal.Signals) -> None:
+def _stop(workers: list[Worker], with_signal: signal.Signals, reaper: Reaper) -> None:
     running = [worker for worker in workers if worker.exit_code is None]
+    reaper.watch(worker.pid for worker in running)
     with ThreadPoolExecutor(len(workers) or 1) as pool:
-        list(pool.map(lambda worker: worker.stop(with_signal), running))
+        try:
+            list(pool.map(lambda worker: worker.stop(with_signal), running))
+        except SignalException:  # A second signal says not to wait.
+            reaper.close()
+    reaper.watch([])
 
 
 def _hold_store(plan: Plan) -> dist.TCPStore:

@@ -6,11 +6,11 @@ import queue
 import secrets
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import torch.distributed as dist
 
-from ..transport import launcher_key, outcome_key
+from ..transport import launcher_key, lost_key, outcome_key
 
 _RENEW_SECONDS, _LEASE_SECONDS = 0.5, 4.0
 _FREE = b"free"
@@ -21,10 +21,13 @@ class Places:
 
     Attributes:
         others: how many other hosts hold a place, as last seen.
+        stopped: this host's ranks that are, as the launcher last saw.
+        left_over: those, and the ranks that the job has finished without, once all the others have ended.
     """
 
-    def __init__(self, store: dist.Store, count: int, shape: str) -> None:
-        self._store, self._count = store, count
+    def __init__(self, store: dist.Store, sizes: Sequence[int], shape: str) -> None:
+        self._store, self._count, self._ranks = store, len(sizes), set(range(sum(sizes)))
+        self.stopped, self.left_over = set[int](), set[int]()
         if (first := store.compare_set(launcher_key("shape"), "", shape).decode(errors="replace")) != shape:
             raise RuntimeError(
                 f"this store serves a job with {first}, but this host has {shape}. Hosts of unlike sizes all list "
@@ -34,7 +37,7 @@ class Places:
         self._seen: dict[int, tuple[bytes, float]] = {}
         self._outcomes: queue.SimpleQueue[tuple[int, str] | None] = queue.SimpleQueue()
         self._thread = threading.Thread(target=self._renew, daemon=True)
-        self.others = count - 1
+        self.others = self._count - 1
 
     def take(self, wanted: int | None) -> int:
         places = range(self._count) if wanted is None else [wanted]
@@ -72,12 +75,22 @@ class Places:
                 vacant[place] = lease
         return vacant
 
+    def _find_left_over(self) -> set[int]:
+        def read(key: str) -> bytes:
+            return self._store.get(key) if self._store.check([key]) else b""
+
+        if not (ranks := self.stopped | {int(word) for word in read(lost_key()).split() if word.isdigit()}):
+            return set()
+        outcomes = {read(outcome_key(rank)) for rank in self._ranks - ranks}
+        return ranks if b"done" in outcomes and b"running" not in outcomes else set()
+
     def _renew(self) -> None:
         others = [place for place in range(self._count) if place != self._place]
         with contextlib.suppress(RuntimeError):  # The store is gone, and the ranks go on without it.
             for tick in itertools.count():
                 self._store.set(self._key(self._place), f"{self._token} {tick}")
                 self.others = len(others) - len(self._vacant(others))
+                self.left_over = self._find_left_over()
                 with contextlib.suppress(queue.Empty):
                     if (news := self._outcomes.get(timeout=_RENEW_SECONDS)) is None:
                         self._store.set(self._key(self._place), _FREE.decode())

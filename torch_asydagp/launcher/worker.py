@@ -1,9 +1,11 @@
 """One rank's process, under torch.distributed.elastic, and its restarts."""
 
+import contextlib
 import signal
 import sys
 from collections.abc import Mapping, Sequence
 
+import psutil
 from torch.distributed.elastic.multiprocessing import DefaultLogsSpecs, PContext, start_processes
 
 
@@ -17,6 +19,15 @@ class Worker:
         self.restarts = 0
         self.exit_code: int | None = None
         self._context = self._start()
+
+    @property
+    def pid(self) -> int:
+        return self._context.pids()[0]
+
+    def is_stopped(self) -> bool:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return bool(psutil.Process(self.pid).status() == psutil.STATUS_STOPPED)
+        return False
 
     def has_just_ended(self) -> bool:
         if self.exit_code is not None or (result := self._context.wait(0)) is None:

@@ -32,7 +32,10 @@ Around a wrapped optimizer, d is that optimizer's move on the gradient e + n, an
     theta, eta   `staleness` sets them by the news' age and by `heterogeneity`; rho is at most 0.1
     theta        `matching` lowers it where a decoupled weight decay meets gradients without noise
     g, h         a large model does without: `staleness.unfiltered` makes theta 1, and lowers eta in its place
+    x'           a value with p = e = 0 is not mixed, and a decoupled weight decay moves it by the job's steps
     y'           `extrapolation` puts it ahead of x', where the rank has no set
+
+With `max_grad_norm`, `clipping` shortens e before any of these terms use it.
 
 A step is `track`, `mix`, `move`, `project`. The first three are elementwise, and `kernels` fuses them.
 """
@@ -125,6 +128,14 @@ def inflow(p: Tensor, heard: Sequence[Heard], gains: StepGains, out: Tensor) -> 
     for neighbor in heard:
         out.add_(neighbor.b, alpha=neighbor.q * scale)
     return out
+
+
+def correction(state: State, heard: Sequence[Heard], gains: StepGains, out: Tensor) -> Tensor:
+    """Write grad f - e to `out`."""
+    if not heard:
+        return out.zero_() if state.g is None else out.copy_(state.g)
+    flow = inflow(state.p, heard, gains, out)
+    return flow if state.g is None else flow.lerp_(state.g, 1 - gains.theta)
 
 
 def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:

@@ -4,17 +4,24 @@ Every released version must keep loading. To change the format, raise the versio
 `upgrade`, and add a file of the new version to tests/model/checkpoints.
 """
 
+import copy
+import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
+from ..support.memory import fingerprint
 from .layout import is_finite
+from .shards import local
 from .stepper import Stepper
 from .together import parts_of
+from .traits import find_damage
 
 FORMAT_VERSION = 4
+_MARKED_VALUES = 1 << 10
 
 
 def save(
@@ -35,19 +42,36 @@ def save(
         "ratios": [] if stepper.matching is None else stepper.matching.heterogeneity.record,
         "wraps": _wrapped_name(stepper),
         "shapes": _shapes(stepper),
+        "mark": mark_of([entry.param for entry in stepper.layout.entries]),
         **({"shard": list(stepper.shard)} if stepper.shard else {}),
         "peak_lrs": list(stepper.peak_lrs),
         "vectors": {"g": unused, "h": unused} | {name: vector.clone() for name, vector in held.items()},
     }
 
 
+def mark_of(params: Sequence[Tensor]) -> int:
+    """Return a checksum of some of each one's values, by which a checkpoint knows the model that was saved with it."""
+    rows = (torch.atleast_1d(local(param)) for param in params)
+    return fingerprint([each[: 1 + _MARKED_VALUES * len(each) // max(1, each.numel())] for each in rows])
+
+
+def copy_state(state: Any) -> Any:
+    """Return a deep copy. A low-bit optimizer's tensors cannot be cloned, but they can be saved."""
+    copies = {}
+    for value in tree_leaves(state):
+        if isinstance(value, Tensor) and not _is_plain(value):
+            torch.save(value, file := io.BytesIO())
+            copies[id(value)] = torch.load(io.BytesIO(file.getvalue()), weights_only=False)  # This rank's own bytes.
+    return copy.deepcopy(state, copies)
+
+
 def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]) -> dict[str, Any]:
     """Return the checkpoint in the present format, or raise ValueError unless all of it can be loaded."""
     if not isinstance(checkpoint, Mapping) or ("asydagp" in checkpoint) != ("format_version" in checkpoint):
         raise ValueError("this is not the state_dict of an optimizer, or it has no format_version or no asydagp")
-    if checkpoint.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+    if not (isinstance(version := checkpoint.get("format_version", 1), int) and 1 <= version <= FORMAT_VERSION):
         raise ValueError(
-            f"the checkpoint has format version {checkpoint['format_version']!r}, but this release of "
+            f"the checkpoint has format version {version!r}, but this release of "
             f"torch_asydagp reads up to version {FORMAT_VERSION}; upgrade it"
         )
     try:
@@ -57,7 +81,7 @@ def validate(checkpoint: Any, stepper: Stepper, groups: Sequence[dict[str, Any]]
         else:
             problem = _other_kind(checkpoint, stepper, groups)
         problem = problem or _torch_misfit(checkpoint, stepper, groups)
-    except (KeyError, TypeError, AttributeError, IndexError) as error:
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         problem = f"it is damaged ({type(error).__name__}: {error})"
     if problem:
         raise ValueError(f"the checkpoint does not fit, and nothing was loaded: {problem}")
@@ -88,7 +112,8 @@ def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, maste
 
 def plain_steps(checkpoint: Mapping[str, Any]) -> int:
     """Return the steps that a plain optimizer had taken, if it counts them."""
-    return max((int(state.get("step", 0)) for state in checkpoint["state"].values()), default=0)
+    states = (state for state in checkpoint["state"].values() if isinstance(state, Mapping))
+    return max((int(state.get("step", 0)) for state in states), default=0)
 
 
 def _other_kind(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[str, Any]]) -> str | None:
@@ -134,6 +159,8 @@ def _misfit(saved: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[st
         counts = saved["work"][name]
         if not 0 < len(counts) == length or not all(isinstance(count, int) and count >= 0 for count in counts):
             return "its record of the job's progress is damaged"
+    if not all(isinstance(saved.get(name, 0), int) for name in ("taken", "mark")):
+        return "its step count or its model's checksum is damaged"
     if not all(0 <= ratio < torch.inf for ratio in saved["ratios"]):
         return "its record of the gradients is damaged"
     return None
@@ -153,9 +180,22 @@ def _torch_misfit(checkpoint: Mapping[str, Any], stepper: Stepper, groups: Seque
     }
     for key, state in checkpoint["state"].items():
         for name, value in state.items():
-            if isinstance(value, Tensor) and not (is_finite(value) and _fits(value, params[key], stepper)):
+            if isinstance(value, Tensor) and not (
+                (not _is_plain(value) or is_finite(value)) and _fits(value, params[key], stepper)
+            ):
                 return f"the state {name} of parameter {key} has the wrong shape, or NaN or infinite values"
+    parts = [] if stepper.wrapped is None else parts_of(stepper.wrapped.inner)
+    owners = [part for part in parts for _ in part.param_groups]
+    for owner, group, saved in zip(owners, groups, saved_groups, strict=False):
+        states = [checkpoint["state"].get(key, {}) for key in saved["params"]]
+        if damage := find_damage(owner, group, saved, states):
+            return f"it is damaged: {damage}"
     return None
+
+
+def _is_plain(value: Tensor) -> bool:
+    """A subclass that wraps other tensors may allow no arithmetic."""
+    return not hasattr(local(value), "__tensor_flatten__")
 
 
 def _fits(value: Tensor, param: Tensor, stepper: Stepper) -> bool:

@@ -25,18 +25,21 @@ from .shards import is_sharded, local, shard_cut, sharded_like
 _OURS = ("format_version", "asydagp")
 
 
-def offer(checkpoint: dict[str, Any], spread_it: Callable[[dict[str, Any]], dict[str, Any]]) -> None:
+def offer(checkpoint: dict[str, Any], spread_it: Callable[[dict[str, Any]], dict[str, Any]], carried: Any) -> None:
     """Have the checkpoint take this form in place, once its parameters are given names for numbers.
 
     That is the one thing that the package does to an optimizer's state dict, and it calls no hook.
+    Until then the first group has the attribute `carried`, also in copies and files.
     """
     groups = checkpoint["param_groups"]
     groups[0] = _FirstGroup(groups[0])
+    groups[0].carried = carried
     groups[0].rest, groups[0].spread_it = {key: checkpoint[key] for key in ("state", *_OURS)}, spread_it
 
 
 class _FirstGroup(dict[str, Any]):
     rest: dict[str, Any]
+    carried: Any = None
     spread_it: Callable[[dict[str, Any]], dict[str, Any]] | None = None  # A framework's copy has none.
 
     def __setitem__(self, key: str, value: Any) -> None:
@@ -46,9 +49,11 @@ class _FirstGroup(dict[str, Any]):
             checkpoint = spread_it({**self.rest, "param_groups": [self]})
             self.rest["state"].update(checkpoint["state"])
             self.update(checkpoint["param_groups"][0])
+            self.carried = None
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return OrderedDict, (), None, None, iter(self.items())  # Which `weights_only` admits.
+        attributes = {"carried": self.carried} if self.carried else None
+        return OrderedDict, (), attributes, None, iter(self.items())  # Which `weights_only` admits.
 
 
 def is_priming(optimizer: torch.optim.Optimizer) -> bool:
@@ -73,7 +78,7 @@ def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> d
     own = [saved["rank"], saved["steps"], *saved["work"]["position"], saved["grouping"], *saved["slice"], length]
     work = saved["work"]
     record = _Staged(
-        {key: value for key, value in saved.items() if key not in ("grouping", "slice", "shard")},
+        {key: value for key, value in saved.items() if key not in ("grouping", "slice", "shard", "mark", "taken")},
         work={"steps": work["steps"], "batches": work["batches"], "position": [work["rows"]]},  # Under an old key, too.
         vectors={name: _row(vector, *rank) for name, vector in vectors.items()},
         own=_row(torch.tensor(own), *rank),
@@ -102,7 +107,7 @@ def collect(checkpoint: Any) -> Any:
         if version >= 3:
             saved["grouping"], *saved["slice"], length = own[4:]
             saved["vectors"] = {name: vector[:length] for name, vector in saved["vectors"].items()}
-    except (KeyError, TypeError, ValueError):
+    except (LookupError, TypeError, ValueError):
         return checkpoint
     return {"state": state, "param_groups": groups, "format_version": version, "asydagp": saved}
 

@@ -39,7 +39,7 @@ class GroupSet:
         self._unsharded = Unsharded(params, models) if is_sharded(params[0]) else None
         if self._unsharded is not None:
             groups = [{**each, "params": self._unsharded.twins_of(each["params"])} for each in groups]
-        self._layout = Layout(groups, {})
+        self._layout = Layout(groups, {}, {param for _, param in slices.layout.local})
         self._regions = find_regions(self._layout, groups, constraint)
         self.bounds = self._regions[0].bounds if self._regions else None
         if self.bounds is not None and self._unsharded is not None and not models:

@@ -59,8 +59,8 @@ class GroupStepper(Stepper):
             self.gather()
             self.reducer = Reducer(self._params, self._group)
 
-    def share(self, tensors: Sequence[Tensor]) -> None:
-        self._group.broadcast([tensor for tensor in tensors if not is_sharded(tensor)], 0)
+    def share(self, tensors: Sequence[Tensor], place: int = 0) -> None:
+        self._group.broadcast([tensor for tensor in tensors if not is_sharded(tensor)], place)
 
     def linearise(self) -> None:
         self._set.linearise()

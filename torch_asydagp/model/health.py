@@ -18,7 +18,8 @@ def dense_gradients(layout: Layout) -> list[Tensor]:
             raise ValueError(
                 f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
             )
-    return [entry.part(gradient) for entry in layout.held if (gradient := entry.param.grad) is not None]
+    own = [param.grad for _, param in layout.local if param.grad is not None and not param.grad.is_sparse]
+    return [*(entry.part(gradient) for entry in layout.held if (gradient := entry.param.grad) is not None), *own]
 
 
 def check_parameters(layout: Layout) -> None:
@@ -29,7 +30,8 @@ def check_parameters(layout: Layout) -> None:
 
 def check_gradients(layout: Layout) -> None:
     """Name the first that is not finite. This looks at them one by one."""
-    for param, name, *_ in layout.entries:
+    names = {entry.param: entry.name for entry in layout.entries}
+    for param, name in (names | {param: "a parameter of this rank's own" for _, param in layout.local}).items():
         if param.grad is not None and not is_finite(param.grad):
             raise FloatingPointError(
                 f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "

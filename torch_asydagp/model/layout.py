@@ -1,7 +1,7 @@
 """How a model's parameters map onto one flat vector."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import torch
@@ -45,14 +45,16 @@ class Layout:
     """Parameters that require gradients, in order and row by row, whatever their strides.
 
     Attributes:
+        local: the parameters that are `ignored`, which stay this rank's own, each after its group's index.
         held: the entries of which this rank holds any values.
         length: the values that this rank holds.
         node_length: those that it holds together with the rest of its `sync_within` group.
     """
 
-    def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str]) -> None:
+    def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str], ignored: Set[Tensor]) -> None:
         self.entries: list[Entry] = []
         self.frozen: list[tuple[str, Tensor]] = []
+        self.local: list[tuple[int, Tensor]] = []
         self.settings: dict[str, str] = {}
         self.length = 0
         seen: set[Tensor] = set()
@@ -62,6 +64,10 @@ class Layout:
                     continue
                 name = f"parameter {len(seen)}"
                 seen.add(param)
+                if param in ignored:
+                    self.settings[name] = "this rank's own"
+                    self.local.append((index, param))
+                    continue
                 self.settings[name] = describe(param) + ("" if param.requires_grad else ", frozen")
                 if label := group["param_names"][position] if "param_names" in group else names.get(param):
                     self.settings[name] += f" ({label})"

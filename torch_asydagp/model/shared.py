@@ -1,21 +1,43 @@
 """The tensors that are not trained but must be the same on all ranks: buffers, frozen layers, averaged copies."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
 
-from .layout import describe
+from .layout import Layout, describe
 from .shards import local, reshard
+
+MOST_GROWTH = 32 << 20  # Bytes of new buffers, beyond a mask for each parameter.
+
+
+class Lasting(NamedTuple):
+    """What ranks agree on beside x. Of the `means` they take the mean, and else one's.
+
+    Attributes:
+        changes: by name, the shape and dtype of each that has not those of the start.
+    """
+
+    buffers: list[Tensor]
+    untrained: list[Tensor]
+    means: set[Tensor]
+    changes: dict[str, str]
 
 
 class Shared:
+    """Attributes:
+    ignored: the parameters that DDP has been told to leave to each rank.
+    """
+
     def __init__(self, model: Any, buffers: Any, groups: Sequence[dict[str, Any]]) -> None:
         self.models = _listed(model, nn.Module, "model must be a module, or a list of them")
         self._buffers = _listed(buffers, Tensor, "buffers must be dense tensors, such as model.buffers()")
+        self._norms: list[nn.Module] = []
         self.reshard()
-        self._optimized = {param for group in groups for param in group["params"]}
+        self.ignored = {tensor for model in self.models for tensor in _ignored(model)}
+        self._optimized = {param for group in groups for param in group["params"]} - self.ignored
         self._trained = {param for param in self._optimized if param.requires_grad}
         self.names = {tensor: name for name, tensor in reversed(list(self._everything()))}
         for tensor in (*self.names, *self._optimized):
@@ -30,13 +52,28 @@ class Shared:
         if self.models and not self._optimized & self.names.keys():
             raise ValueError("none of the optimizer's parameters is in this model")
         self._described = {name: describe(tensor) for part in self._lasting() for name, tensor in part.items()}
+        self._size = _size(tensor for part in self._lasting() for tensor in part.values())
 
     @property
     def sync_batch_norms(self) -> list[nn.SyncBatchNorm]:
         return [each for model in self.models for each in model.modules() if isinstance(each, nn.SyncBatchNorm)]
 
+    def note_called(self, modules: Iterable[nn.Module]) -> None:
+        """They tell which of the tensors that were given as `buffers=` are running statistics."""
+        self._norms += (module for module in modules if isinstance(module, _NormBase) and self._buffers)
+
+    def left_out_of(self, module: nn.Module) -> list[str]:
+        """Return the names of what is not shared in a module, if it holds any of the optimizer's parameters."""
+        if self._optimized.isdisjoint(module.parameters()):
+            return []
+        known = self._optimized | self.names.keys() | _ignored(module) | _caches([module])
+        frozen = {name: param for name, param in module.named_parameters() if not param.requires_grad}
+        return [name for name, tensor in (*frozen.items(), *module.named_buffers()) if tensor not in known]
+
     def with_groups(self, groups: Sequence[dict[str, Any]]) -> "Shared":
-        return Shared(self.models, self._buffers, groups)
+        other = Shared(self.models, self._buffers, groups)
+        other.note_called(self._norms)
+        return other
 
     def reshard(self) -> None:
         for model in self.models:
@@ -46,41 +83,80 @@ class Shared:
         """Return all that is not in the optimizer, by name."""
         return {name: tensor for name, tensor in self._everything() if tensor not in self._optimized}
 
-    def at_end(self, *, may_have_grown: bool = False) -> tuple[list[Tensor], list[Tensor]]:
-        """Return the buffers, and the untrained parameters. A module may have replaced them since the start."""
+    def untrained(self, layout: Layout) -> list[Tensor]:
+        """Return all that a rank is given at the start, beside x."""
+        return [*(param for _, param in layout.frozen), *self.at_start().values()]
+
+    def at_end(self, *, only_old: bool = False) -> Lasting:
+        """A module may have added, replaced or resized some since the start."""
         buffers, params = (
-            {name: tensor for name, tensor in part.items() if name in self._described or not may_have_grown}
+            {name: tensor for name, tensor in part.items() if name in self._described or not only_old}
             for part in self._lasting()
         )
-        now = {name: describe(tensor) for name, tensor in (buffers | params).items()}
-        for name in self._described | now:
-            if (before := self._described.get(name, "none")) != now.get(name, "none"):
-                raise RuntimeError(
-                    f"{name} had {before} at the start and has {now.get(name, 'none')} now, so the ranks cannot "
-                    "agree on it. Register it with persistent=False, or leave model= out"
-                )
-        for name, tensor in (buffers | params).items():
+        everything = buffers | params
+        if (growth := _size(everything.values()) - self._size) > MOST_GROWTH + _size(self._optimized):
+            raise RuntimeError(
+                f"the model's buffers have grown by {growth >> 20} MB since the start, which is more than the ranks "
+                "can agree on. Register them with persistent=False, or at their full size"
+            )
+        for name, tensor in everything.items():
             if tensor.is_floating_point() and local(tensor).isnan().any():
                 raise FloatingPointError(f"{name} holds NaN; nothing was sent")
-        return list(buffers.values()), list(params.values())
+        now = {name: describe(tensor) for name, tensor in everything.items()}
+        changed = sorted(name for name in self._described | now if self._described.get(name) != now.get(name))
+        ordered = [[part[name] for name in sorted(part)] for part in (buffers, params)]
+        return Lasting(ordered[0], ordered[1], self._means(), {name: now.get(name, "none") for name in changed})
+
+    def _means(self) -> set[Tensor]:
+        """Running statistics, parameters that some optimizer trains, and those of a copy such as an EMA."""
+        found: set[Any] = set()
+        for model in self.models:
+            is_copy = self._optimized.isdisjoint(model.parameters())
+            found |= {param for param in model.parameters() if is_copy or param.requires_grad}
+        norms = [*self._norms, *(module for model in self.models for module in model.modules())]
+        found |= {
+            each for norm in norms if isinstance(norm, _NormBase) for each in (norm.running_mean, norm.running_var)
+        }
+        return {tensor for tensor in found - {None} if tensor.is_floating_point()}
 
     def _lasting(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-        """A buffer outside the state_dict is a cache, which may grow on one rank and not on another."""
-        caches = {
-            module._buffers[name]
-            for model in self.models
-            for module in model.modules()
-            for name in module._non_persistent_buffers_set & module._buffers.keys()
-        } - set(self._buffers)
+        caches = _caches(self.models) - set(self._buffers)
         kept = [pair for pair in self._everything() if pair[1] not in caches and pair[1] not in self._trained]
         params: dict[str, Tensor] = {name: tensor for name, tensor in kept if isinstance(tensor, nn.Parameter)}
         return {name: tensor for name, tensor in kept if name not in params}, params
 
     def _everything(self) -> Iterator[tuple[str, Tensor]]:
         for index, model in enumerate(self.models):
+            ignored = _ignored(model)
             for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-                yield name.replace("_orig_mod.", "") + (f" of model {index}" if index else ""), tensor
+                if tensor not in ignored:
+                    yield name.replace("_orig_mod.", "") + (f" of model {index}" if index else ""), tensor
         yield from ((f"buffer {index}", buffer) for index, buffer in enumerate(self._buffers))
+
+
+def _ignored(model: nn.Module) -> set[Tensor]:
+    """The list may be on a model that another wraps, as `torch.compile` does."""
+    return {
+        tensor
+        for module in model.modules()
+        if (names := vars(module).get("_ddp_params_and_buffers_to_ignore"))
+        for name, tensor in (*module.named_parameters(), *module.named_buffers())
+        if name in names
+    }
+
+
+def _caches(models: Iterable[nn.Module]) -> set[Any]:
+    """A buffer outside the state_dict is a cache, which may grow on one rank and not on another."""
+    return {
+        module._buffers[name]
+        for model in models
+        for module in model.modules()
+        for name in module._non_persistent_buffers_set & module._buffers.keys()
+    }
+
+
+def _size(tensors: Iterable[Tensor]) -> int:
+    return sum(tensor.numel() * tensor.itemsize for tensor in tensors)
 
 
 def _listed(given: Any, kind: type, complaint: str) -> list[Any]:

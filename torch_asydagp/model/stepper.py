@@ -1,6 +1,7 @@
 """One rank's vectors, and a step on them. The kernels do the arithmetic, and the `Plan` has made every decision."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,8 +19,9 @@ from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Heard, State, StepGains
 from ..method.stride import Stride
 from ..support.checks import number
+from .clipping import Clip, Clipper, Params
 from .health import DIVERGENCE_ADVICE, check_gradients, check_parameters, dense_gradients
-from .layout import Layout, absorb, is_finite
+from .layout import Entry, Layout, absorb, is_finite
 from .lockstep import Lockstep
 from .readings import Readings
 from .reducer import Reducer
@@ -27,6 +29,7 @@ from .regions import Region, nearest, try_out
 from .together import parts_of
 from .wrapped import Wrapped
 
+_NO_CLIP = Clip()
 Groups = Sequence[dict[str, Any]]
 Urge = Callable[[float, float, float], rule.Scale]  # `Policy.urge`, for this rank.
 
@@ -49,7 +52,8 @@ class Stepper:
 
     def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any, lockstep: Lockstep) -> None:
         self.layout, self.regions, self.lockstep = layout, regions, lockstep
-        self.place, self.lengths, self.weight = 0, [layout.length], 1.0
+        self.place, self.lengths, self.weight, self._nodes = 0, [layout.length], 1.0, 1
+        self.clipper = Clipper(layout, lockstep)
         self.shard: list[int] = []
         self.reducer: Reducer | None = None
         self.bounds = regions[0].bounds if regions else None
@@ -81,8 +85,8 @@ class Stepper:
         if self.reducer is not None:
             self.reducer.close()
 
-    def share(self, tensors: Sequence[Tensor]) -> None:
-        """Give a group's ranks the values that its first one has."""
+    def share(self, tensors: Sequence[Tensor], place: int = 0) -> None:
+        """Give a group's ranks the values that the one at `place` has."""
 
     def linearise(self) -> None:
         if self.bounds is not None:
@@ -113,12 +117,13 @@ class Stepper:
         plan: Plan,
         *,
         measure: bool,
+        job_steps: float = 1.0,
         urge: Urge | None = None,
         on_heard: Callable[[], None] = lambda: None,
     ) -> None:
         """Update the state and the parameters. With nobody to hear, this is projected gradient descent.
 
-        `on_heard` is called once `heard` is no longer needed.
+        The job has taken `job_steps` since this rank's last. `on_heard` is called once `heard` is no longer needed.
         """
         urge = self._urge_of_node(urge)
         n = self.state.n if urge is not None else None
@@ -126,12 +131,12 @@ class Stepper:
         rates, wrapped, (gains, stride, ahead) = self._read_rates(groups), self.wrapped, plan
         if self._offset is None and any(ahead):
             self._offset = self.layout.zeros()
-        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots(self.weight)
-        terms = {
-            index: Terms(
+        vectors = self._vectors(is_sampled=stride is not None)
+        terms = [
+            Terms(
                 gains,
                 ahead,
-                -1.0 if groups[index].get("maximize") else 1.0,
+                -1.0 if group.get("maximize") else 1.0,
                 0.0 if wrapped is None else wrapped.ridge(index),
                 rates[index] * self._damping,
                 self._references[index],
@@ -139,16 +144,32 @@ class Stepper:
                 not self.regions,
                 measure,
             )
-            for index in slots
-        }
+            for index, group in enumerate(groups)
+        ]
+
+        def gauge(into: Vectors, params: Params) -> None:
+            for index, is_asked, run in self._runs(self.weight, params.__contains__):
+                if is_asked:
+                    passes.gauge(into, run, heard, terms[index])
+
+        def kind(param: Tensor) -> tuple[Clip, bool]:
+            return clips.get(param, _NO_CLIP), param.requires_grad and param not in unused
+
+        clips = self.clipper.decide(self.state, gauge, self._nodes, 1.0 if stride is None else stride.tracking)
+        unused = {self.layout.entries[place].param for place in (wrapped.unused if wrapped else ())}
         try:
-            for index, group in slots.items():
-                passes.advance(vectors, group, heard, terms[index])
+            for index, ((clip, limit), is_stepped), run in self._runs(self.weight, kind):
+                idle = wrapped.idle_factor(index, stride, self._damping, job_steps) if wrapped and is_stepped else 0.0
+                passes.advance(vectors, run, heard, terms[index]._replace(clip=clip, limit=limit, idle=idle))
             on_heard()
-            if wrapped is not None:
+            if wrapped is None:
+                for index, param in self.layout.local:
+                    if param.grad is not None:
+                        param.sub_(param.grad, alpha=rates[index])
+            else:
                 self._move(wrapped, stride)
-                for index, group in self._slots().items():  # An optimizer may have replaced a parameter's memory.
-                    passes.settle(vectors, group, terms[index])
+                for index, _, run in self._runs():  # An optimizer may have replaced a parameter's memory.
+                    passes.settle(vectors, run, terms[index])
         except BaseException:
             self._offset = None
             self.gather()  # x must not be left holding a gradient.
@@ -163,10 +184,10 @@ class Stepper:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
         self.linearise()
         vectors = self._vectors(is_sampled=False)
-        for index, group in self._slots().items():
+        for index, _, run in self._runs():
             lr, mu = self.peak_lrs[index] * self._damping, self._references[index]
             terms = Terms(gains, Weights(), 1.0, 0.0, lr, mu, False, not self.regions, False)
-            passes.advance(vectors, [slot._replace(gradient=None) for slot in group], heard, terms)
+            passes.advance(vectors, [slot._replace(gradient=None) for slot in run], heard, terms)
         self._conclude(False, False, gains)
 
     def nearest(self, joined: Tensor, tolerance: float) -> tuple[Tensor, list[str]]:
@@ -254,9 +275,9 @@ class Stepper:
             self.set_peak_lrs(peaks)
         return rates
 
-    def adapt(self, damping: float, has_filters: bool, weight: float) -> None:
+    def adapt(self, damping: float, has_filters: bool, weight: float, nodes: int) -> None:
         """Scale this rank's steps, as if its lr were that much smaller, and hold g and h only if they are used."""
-        self.weight = weight
+        self.weight, self._nodes = weight, nodes
         if has_filters != (self.state.g is not None):
             g, h = (self.layout.zeros() if has_filters else None for _ in range(2))
             self.state = self.state._replace(g=g, h=h)
@@ -286,17 +307,20 @@ class Stepper:
             self.state, self._offset, readings.sums.zero_(), readings.samples if is_sampled else None, readings.every
         )
 
-    def _slots(self, weight: float = 1.0) -> dict[int, list[Slot]]:
-        """By group."""
-        slots: dict[int, list[Slot]] = {}
-        for entry in self.layout.held:
-            param, values = entry.param, entry.values
-            gradient = entry.part(param.grad) if param.requires_grad and param.grad is not None else None
-            if gradient is not None and weight != 1:
-                gradient = gradient.to(self.layout.dtype) * weight
-            target = values if self.wrapped is None else entry.part(self.wrapped.target(param))
-            slots.setdefault(entry.group, []).append(Slot(entry.where, values, gradient, target, param.requires_grad))
-        return slots
+    def _runs(
+        self, weight: float = 1.0, kind: Callable[[Tensor], Any] = lambda _: None
+    ) -> Iterator[tuple[int, Any, list[Slot]]]:
+        """Yield each run of slots whose parameters are of one group and one `kind`, after those two."""
+        for key, entries in itertools.groupby(self.layout.held, lambda entry: (entry.group, kind(entry.param))):
+            yield *key, [self._slot(entry, weight) for entry in entries]
+
+    def _slot(self, entry: Entry, weight: float) -> Slot:
+        param, values = entry.param, entry.values
+        gradient = entry.part(param.grad) if param.requires_grad and param.grad is not None else None
+        if gradient is not None and weight != 1:
+            gradient = gradient.to(self.layout.dtype) * weight
+        target = values if self.wrapped is None else entry.part(self.wrapped.target(param))
+        return Slot(entry.where, values, gradient, target, param.requires_grad)
 
     def _conclude(self, is_measured: bool, is_sampled: bool, gains: StepGains) -> None:
         self._unread = is_measured, is_sampled
@@ -308,7 +332,7 @@ class Stepper:
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
         if self.regions:
-            store(self.state.x, (slot for group in self._slots().values() for slot in group))
+            store(self.state.x, (self._slot(entry, 1.0) for entry in self.layout.held))
 
     def _take_in(self, sums: Sums, sample: Sample) -> None:
         if self._unread is None:

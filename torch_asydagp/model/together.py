@@ -32,3 +32,11 @@ class Together(Optimizer):
 
 def parts_of(optimizer: Optimizer) -> list[Optimizer]:
     return optimizer.parts if isinstance(optimizer, Together) else [optimizer]
+
+
+def held_by(optimizer: Optimizer) -> list[Optimizer]:
+    """Return the optimizers that one such as SAM, Lookahead or Opacus's holds, and those that they hold."""
+    values = vars(optimizer).values()
+    members = (each for value in values for each in (value if isinstance(value, list | tuple) else [value]))
+    held = [each for each in members if isinstance(each, Optimizer) and each is not optimizer]
+    return [*held, *(each for one in held for each in vars(one).values() if isinstance(each, Optimizer))]

@@ -12,7 +12,7 @@ from torch import Tensor, optim
 from ..method.stride import Stride, warm_up
 from .layout import Layout
 from .shards import is_sharded, sharded_like
-from .together import parts_of
+from .together import held_by, parts_of
 from .traits import Traits, find_traits
 
 
@@ -26,6 +26,12 @@ def check_wrappable(inner: optim.Optimizer) -> None:
         )
     if type(inner).__module__.startswith("torch.distributed.optim"):
         raise ValueError(f"cannot wrap {name}: it makes the ranks wait for each other. Wrap the optimizer inside it")
+    if held := held_by(inner):
+        raise ValueError(
+            f"cannot wrap {name}: it holds another optimizer, so it may change the gradient after the other ranks have "
+            f"been told of it, or step without them. Make AsyDAGP the innermost: have {name} hold "
+            f"AsyDAGP({type(held[0]).__name__}(...), model=model), and step {name} as before"
+        )
     if isinstance(inner, optim.SparseAdam):
         raise ValueError("cannot wrap SparseAdam: the corrected gradient is dense. Use Adam and sparse=False")
     for group in inner.param_groups:
@@ -46,7 +52,8 @@ class Wrapped:
         self._steps_since_joining = math.inf
         self._traits = [find_traits(part, group) for part in parts_of(inner) for group in part.param_groups]
         self.name = "+".join(type(part).__name__ for part in parts_of(inner))
-        self._params = list(dict.fromkeys(param for group in inner.param_groups for param in group["params"]))
+        self._params = [*(entry.param for entry in layout.entries), *(param for _, param in layout.frozen)]
+        self._local = layout.local
         narrow = [entry for entry in layout.entries if entry.param.dtype != layout.dtype]
         if narrow and is_sharded(narrow[0].param):
             raise ValueError(
@@ -104,28 +111,50 @@ class Wrapped:
     def has_decoupled_decay(self) -> bool:
         return any(map(_has_decoupled_decay, self.inner.param_groups, self._traits))
 
+    def idle_factor(self, index: int, stride: Stride | None, damping: float, job_steps: float) -> float:
+        """Return what, before this step's decoupled decay, leaves a value decayed by `job_steps`. With none it is 0.
+
+        Mixing cannot keep such values at the job's pace, since their changes are too small to survive rounding.
+        """
+        group, traits = self.inner.param_groups[index], self._traits[index]
+        if stride is None or not _has_decoupled_decay(group, traits):
+            return 0.0
+        decay = float(group["lr"]) * float(group["weight_decay"])
+        own = decay * self._shortening(traits, damping) * math.prod(stride.factors(traits.sensitivity))
+        return (1 - decay) ** job_steps / (1 - own) if max(decay, own) < 1 else 0.0
+
     def ridge(self, index: int) -> float:
         """Return the factor on x in the gradient that this group's weight decay adds, for the tracker to know."""
         group = self.inner.param_groups[index]
         decay = float(group.get("weight_decay") or 0.0) if self._traits[index].decay_is_gradient else 0.0
         return decay + float(group.get("lambd", 0.0))  # ASGD has both.
 
+    def _shortening(self, traits: Traits, damping: float) -> float:
+        return damping * (warm_up(self._steps_since_joining) if traits.sensitivity else 1)
+
     @contextlib.contextmanager
     def _lengthened(self, stride: Stride | None, damping: float) -> Iterator[None]:
-        """Scale lr, and not the move: some optimizers keep a second copy of the parameters."""
+        """Scale lr, and not the move: some optimizers keep a second copy of the parameters.
+
+        A rank's own parameters share their groups with the others, so their moves are scaled back.
+        """
         groups = self.inner.param_groups
         before = [{key: value for key, value in group.items() if key in ("lr", "weight_decay")} for group in groups]
         self._steps_since_joining += 1
         try:
             for group, traits in zip(groups, self._traits, strict=True):
-                if (factor := damping * (warm_up(self._steps_since_joining) if traits.sensitivity else 1)) != 1:
+                if (factor := self._shortening(traits, damping)) != 1:
                     group["lr"] = group["lr"] * factor
                 if stride is not None:
                     on_lr, on_decay = stride.factors(traits.sensitivity)
                     group["lr"] = group["lr"] * on_lr
                     if _has_decoupled_decay(group, traits):
                         group["weight_decay"] = group["weight_decay"] * on_decay
+            starts = [param.clone() for _, param in self._local]
             yield
+            for (index, param), start in zip(self._local, starts, strict=True):
+                if groups[index]["lr"] != before[index]["lr"]:
+                    param.lerp_(start, 1 - float(before[index]["lr"] / groups[index]["lr"]))
         finally:
             for group, values in zip(groups, before, strict=True):
                 group.update(values)

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ..job.consensus.averaging import Summary
+from ..job.consensus.summary import Summary
 from ..optimizer import AsyDAGP
 from ..support.checks import integer, name_ranks
 from ..transport import Faults, VirtualLinks, VirtualRendezvous

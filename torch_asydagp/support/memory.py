@@ -49,5 +49,10 @@ def fingerprint(tensors: Sequence[Tensor]) -> int:
     """Return a checksum of the values, by which two ranks can tell that they need not send them."""
     total = 0
     for tensor in filter(torch.numel, tensors):
-        total = zlib.crc32(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data, total)
+        total = zlib.crc32(bytes_of(tensor), total)
     return total
+
+
+def bytes_of(tensor: Tensor) -> memoryview:
+    """Not by `numpy()`, after which the tensor could never be resized."""
+    return np.from_dlpack(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8)).data

@@ -1,5 +1,7 @@
 """Reading topology files, however an editor, a spreadsheet or NumPy saved them."""
 
+import io
+import itertools
 import json
 import os
 import re
@@ -9,6 +11,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 MOST_BYTES = 32 << 20  # The complete graph on 1,024 ranks takes 8 MB.
+MOST_EDGES, _MOST_COLUMNS = 1 << 20, 1 << 11
+_LIMIT = "the limit for a topology file; see Topology.from_edges"
 
 _NUMBER = re.compile(r"[-+\u2212]?[\d.]+(?:[eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(?!N/A|(?:REF|VALUE|DIV/0|NUM|NULL)!|NAME\?).*")  # A spreadsheet's error cell is no comment.
@@ -24,10 +28,13 @@ class _Line(NamedTuple):
     has_attributes: bool  # networkx ends each edge with a dict of them.
 
 
-def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
-    lines = list(_lines(path))
-    start = next((at for at, line in enumerate(lines[:3]) if not _is_heading(line.fields)), min(3, len(lines)))
-    headings, rows = lines[:start], lines[start:]
+def read_edges(path: str | os.PathLike[str]) -> set[tuple[int, int]]:
+    """Only the first lines are held, as many as a matrix could have."""
+    lines = _lines(path)
+    first = list(itertools.islice(lines, 4))
+    first += itertools.islice(lines, max((len(line.fields) for line in first), default=0) + 1)
+    start = next((at for at, line in enumerate(first[:3]) if not _is_heading(line.fields)), min(3, len(first)))
+    headings, rows = first[:start], first[start:]
     if not rows:
         where = f", line {headings[-1].number}" if headings else ""
         raise ValueError(f"{path}{where}: no edges found; each line needs two ranks, such as '0 1'")
@@ -37,8 +44,8 @@ def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
             f"{path} looks like an adjacency matrix, which does not say whether rows or columns send. List the "
             "edges, or if rows send, pass networkx.DiGraph(numpy.loadtxt(path)) to Topology.from_networkx"
         )
-    columns, edges = named or (0, 1), []
-    for row in rows:
+    columns, edges, has_more = named or (0, 1), set(), False
+    for row in itertools.chain(rows, lines):
         ranks = [_rank(row.fields[at]) if at < len(row.fields) else None for at in columns]
         # Unless a header says what they are, lines of several lengths could be lists of neighbours.
         is_ragged = len(row.fields) != len(rows[0].fields)
@@ -49,8 +56,11 @@ def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
                 f"{path}, line {row.number}: expected two ranks, the sender and then the receiver, such as '0 1', "
                 f"and the same columns on every line; got {row.text.strip()[:80]!r}"
             )
-        edges.append((ranks[0], ranks[1]))
-    if any(row.has_attributes or len(row.fields) > max(columns) + 1 for row in rows):
+        edges.add((ranks[0], ranks[1]))
+        if len(edges) > MOST_EDGES:
+            raise ValueError(f"{path} has over {MOST_EDGES:,} edges, {_LIMIT}")
+        has_more |= row.has_attributes or len(row.fields) > max(columns) + 1
+    if has_more:
         warnings.warn(
             f"{path}: columns {columns[0] + 1} and {columns[1] + 1} are read as sender and receiver. Weights and "
             "other columns are ignored, since each rank weighs its neighbours equally",
@@ -63,14 +73,15 @@ def read_edges(path: str | os.PathLike[str]) -> list[tuple[int, int]]:
 def _lines(path: str | os.PathLike[str]) -> Iterator[_Line]:
     with open(path, "rb") as file:
         if len(raw := file.read(MOST_BYTES + 1)) > MOST_BYTES:
-            raise ValueError(
-                f"{path} is over {MOST_BYTES >> 20} MiB, the limit for a topology file; see Topology.from_edges"
-            )
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", re.sub(r"[\ufeff\u200b\x1a]", "", _decode(raw))), 1):
+            raise ValueError(f"{path} is over {MOST_BYTES >> 20} MiB, {_LIMIT}")
+    # Only digits and separators carry meaning, so a comment in another code page may be garbled.
+    for number, line in enumerate(io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace"), 1):
+        line = re.sub(r"[\ufeff\u200b\x1a\n]", "", unicodedata.normalize("NFKC", line))
         text, brace, attributes = _COMMENT.sub("", line).strip().partition("{")
         if brace and not attributes.endswith("}"):
             text += brace + attributes
-        fields = _fields(text)
+        if len(fields := _fields(text)) > _MOST_COLUMNS:
+            raise ValueError(f"{path}, line {number}: there are over {_MOST_COLUMNS:,} columns, {_LIMIT}")
         if len(fields) > 2 and "." not in text and re.search(r"[;\t|]|\d +\d", text):
             fields = _fields(
                 re.sub(r"(?<=\d),(?=\d)", ".", text)
@@ -79,13 +90,8 @@ def _lines(path: str | os.PathLike[str]) -> Iterator[_Line]:
             yield _Line(number, line, fields, attributes not in ("", "}"))
 
 
-def _decode(raw: bytes) -> str:
-    # Only digits and separators carry meaning, so a comment in another code page may be garbled.
-    return unicodedata.normalize("NFKC", raw.decode(json.detect_encoding(raw), errors="replace"))
-
-
 def _fields(text: str) -> list[str]:
-    return [field for field in re.split(r"""(?:[\s,;|"']|->)+""", text) if field]
+    return [field for field in re.split(r"""(?:[\s,;|"']|->)+""", text, maxsplit=_MOST_COLUMNS + 1) if field]
 
 
 def _rank(field: str) -> int | None:

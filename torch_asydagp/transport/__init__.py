@@ -6,7 +6,7 @@ These names are all that the rest of the package may use.
 from .gossip import Topic
 from .grouping import find_grouping, meet_mates
 from .interface import Held, Transport
-from .links.board import launcher_key, outcome_key
+from .links.board import launcher_key, lost_key, outcome_key
 from .links.faults import Faults
 from .links.streams import Format
 from .links.wire import can_connect_lazily
@@ -38,6 +38,7 @@ __all__ = [
     "can_connect_lazily",
     "find_grouping",
     "launcher_key",
+    "lost_key",
     "meet_mates",
     "outcome_key",
 ]

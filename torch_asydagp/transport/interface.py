@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import networkx as nx
 from torch import Tensor
 
+from ..support.memory import fingerprint
 from .gossip import Topic
 from .joining import Joining
 from .links.faults import Faults
@@ -44,6 +45,8 @@ class Transport:
     Only `join`, `catch_up`, `wait_until`, `wait_for`, `agree` and `close` wait for other ranks.
     """
 
+    _start: int | None = None  # Until the first `receive`, the fingerprint of the x that the streams start from.
+
     def __init__(
         self,
         rendezvous: Rendezvous,
@@ -61,7 +64,13 @@ class Transport:
 
     def join(self, *, share_model: bool) -> bool:
         """Wait for the links and fill `model`. Return whether the job was running already."""
-        return Joining(self._mesh, self._rendezvous, share_model=share_model).run()
+        if not (is_running := self._link_up(share_model)) and share_model and self._mesh.format.bits:
+            with self._mesh.holding():
+                self._mesh.lane.follow()
+                for inbox in self._mesh.inboxes.values():
+                    inbox.start_from(self._mesh.model[0])
+                self._start = fingerprint(self._mesh.model[:1])
+        return is_running
 
     def come_to_agree(self, *, for_good: bool) -> None:
         """Say that this rank is about to call `agree`, and with `for_good` that it will take no more steps."""
@@ -107,13 +116,22 @@ class Transport:
         return {peer: (inbox.fresh[1] > 0, inbox.period) for peer, inbox in self._mesh.inboxes.items()}
 
     @contextlib.contextmanager
-    def receive(self, senders: Sequence[int], stand_in: StandIn) -> Iterator[list[Held]]:
+    def receive(
+        self, senders: Sequence[int], stand_in: StandIn, is_outdated: Callable[[Sequence[float]], bool]
+    ) -> Iterator[list[Held]]:
         """Show what is held from each sender. Within the block it stands still, and what was sent may change.
 
-        A sender not heard yet is held at what `stand_in` gives for it and each stretch.
+        A sender not heard yet is held at what `stand_in` gives for it and each stretch. So is one whose last stamp
+        `is_outdated`.
         """
         with self._mesh.holding():
+            if self._start is not None:
+                self._leave_start()
             inboxes = [self._mesh.inboxes.get(peer) for peer in senders]
+            for inbox in inboxes:
+                if inbox is not None and inbox.stamp is not None and is_outdated(inbox.stamp):
+                    with self._mesh.lock:
+                        inbox.forget()
             parts = [None if inbox is None else inbox.decoder.read() for inbox in inboxes]
             self._mesh.lane.join()
             yield [self._read(*each, stand_in) for each in zip(senders, inboxes, parts, strict=True)]
@@ -182,6 +200,11 @@ class Transport:
         """Leave the graph of updates, so that the others go on among themselves. It holds for good."""
         self._mesh.announce("retired", 1)
 
+    def set_spare(self, is_spare: bool) -> None:
+        """Say whether the others can do this rank's work. If not, its last update holds the model while it is away."""
+        if self._mesh.roster.rows["spare"][self.rank] != is_spare:
+            self._mesh.announce("spare", is_spare)
+
     def tally(self) -> list[list[int]]:
         """Return rows of counts, one for each rank, as far as this one knows. They spread, and never fall."""
         return [list(row) for row in self._mesh.roster.tally.counts]
@@ -195,6 +218,7 @@ class Transport:
             self._mesh.roster.tally.count(row, self.rank)
 
     def raise_tally(self, counts: Sequence[Sequence[int]]) -> None:
+        """Rows that are left out stay as they are."""
         with self._mesh.lock:
             self._mesh.roster.tally.raise_to(counts)
 
@@ -280,7 +304,21 @@ class Transport:
                 mesh.roster.left_behind_by = None
                 for inbox in mesh.inboxes.values():  # What they hold unread is as old as this rank's model was.
                     inbox.begin(0)
+                mesh.sender.restart()
         return taker.is_whole
+
+    def _link_up(self, share_model: bool) -> bool:
+        return Joining(self._mesh, self._rendezvous, share_model=share_model).run()
+
+    def _leave_start(self) -> None:
+        """The script may have loaded another model since the start."""
+        mesh, start, self._start = self._mesh, self._start, None
+        if fingerprint(mesh.model[:1]) == start:
+            mesh.sender.start_from(mesh.model[0])
+            return
+        with mesh.lock:
+            for inbox in mesh.inboxes.values():
+                inbox.forget()
 
     def _read(self, peer: int, inbox: Inbox | None, parts: Sequence[Tensor] | None, stand_in: StandIn) -> Held:
         if inbox is None or parts is None:  # The graph has changed this very moment.

@@ -60,7 +60,7 @@ class Mesh:
         fact_bytes: int = 0,
     ) -> None:
         self.rank, self.format, self.model, self._board = rendezvous.rank, format_, model, rendezvous.board
-        self.lock = threading.RLock()
+        self.lock, self._global_ranks = threading.RLock(), rendezvous.global_ranks or range(rendezvous.size)
         self.roster = Roster(
             rendezvous.rank, rendezvous.grouping, rendezvous.incarnation, patience, rendezvous.founders
         )
@@ -173,13 +173,15 @@ class Mesh:
         self._wake.set()
         self._thread.join()
         self.watchers = []
-        missing = sorted(set(range(len(self.roster.rows))) - self.view.membership.present)
+        missing = {
+            rank: each for rank, each in enumerate(self._global_ranks) if rank not in self.view.membership.present
+        }
         try:
             self.dialer.want(frozenset())
             self.roster.announce("phase", phase)
             self._say_goodbye()
         finally:
-            self.dialer.close({"stage": "done", "without": missing} if missing and phase == Phase.DONE else None)
+            self.dialer.close(missing if phase == Phase.DONE else None)
             for link in self.links.values():
                 link.wire.close()
             self.lane.join()  # The vectors that it reads may now be freed.

@@ -121,7 +121,7 @@ class VirtualTransport(Transport):
         self._end = _End(rendezvous.links, rendezvous.rank, format_, model, patience)
         self._mesh = cast(Mesh, self._end)
 
-    def join(self, *, share_model: bool) -> bool:
+    def _link_up(self, share_model: bool) -> bool:
         links, is_running = self._links, self._links.now > 0
         if links.ends and (share_model or is_running):
             giver = next(iter(links.ends.values()))
@@ -137,6 +137,12 @@ class VirtualTransport(Transport):
             raise RuntimeError(f"rank {self.rank} was lost; a new AsyDAGP brings it back")
         if not self._links.now:
             raise RuntimeError("a simulated rank steps only in its turn of Cluster.turns()")
+
+    def catch_up(self, node: int) -> bool:
+        for own, given in zip(self._end.model, self._links.ends[node].model, strict=True):
+            overwrite(own, given)
+        self._end.sender.restart()
+        return True
 
     def news(self) -> dict[int, tuple[bool, float]]:
         return {}
@@ -229,6 +235,11 @@ class _End:
                 self._links.spare_packets.append(packet)
         yield
         self.release()
+        for peer, inbox in self.inboxes.items():
+            if not inbox.epoch and peer in self._links.ends:  # Asking for a new one takes no time.
+                outbox = self._links.ends[peer].sender.outboxes[self.rank]
+                for stream in (inbox, outbox):
+                    stream.begin(outbox.epoch + 1)
 
     def release(self) -> None:
         self.lane.follow()

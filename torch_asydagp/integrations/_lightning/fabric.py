@@ -11,6 +11,8 @@ from torch.optim import Optimizer
 
 from ...job.data.rows import Rows, reshard, sampler_of
 from ...optimizer import AsyDAGP
+from .._base import params_of
+from .._clipping import clip_norm, clip_values
 from .._own_loop import OwnLoop
 from .._private_parts import importing_from, require
 from .common import AmongLiveRanks
@@ -54,7 +56,7 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
         self._models.append(module)
         return module
 
-    def setup_optimizer(self, optimizer: Optimizer) -> AsyDAGP:
+    def setup_optimizer(self, optimizer: Optimizer) -> Any:
         return self._ranks.wrap(optimizer, self._models)
 
     def process_dataloader(self, dataloader: Any) -> Any:
@@ -63,6 +65,16 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
     def backward(self, *args: Any, **kwargs: Any) -> None:
         self._ranks.count_backward()
         super().backward(*args, **kwargs)
+
+    def clip_gradients_norm(
+        self, module: nn.Module, optimizer: Optimizer, max_norm: float, norm_type: Any = 2.0, **options: Any
+    ) -> Tensor:
+        self.precision.unscale_gradients(optimizer)
+        return clip_norm(self._ranks, params_of(optimizer), max_norm, norm_type, **options)
+
+    def clip_gradients_value(self, module: nn.Module, optimizer: Optimizer, clip_val: float) -> None:
+        self.precision.unscale_gradients(optimizer)
+        clip_values(self._ranks, params_of(optimizer), clip_val)
 
     def all_reduce(self, *args: Any, **kwargs: Any) -> Tensor:
         return self._ranks.retrying(super().all_reduce, *args, **kwargs)

@@ -5,7 +5,8 @@ from typing import Any
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._base import lrs_of, set_lrs
+from ...job.schedulers import set_lrs
+from .._base import lrs_of
 
 _OF_CHECKPOINTS = {"dirpath", "_last_global_step_saved", "_last_checkpoint_saved", "_defer_save_until_validation"}
 
@@ -28,7 +29,7 @@ def take_over(trainer: Any, state: dict[str, Any]) -> None:
     for part, theirs in zip(_parts(trainer), state["parts"], strict=True):
         if theirs:
             part.load_state_dict({**part.state_dict(), **theirs})  # What is no plain data has not come.
-    set_lrs(trainer.optimizers, state["lrs"])
+    set_lrs([group for optimizer in trainer.optimizers for group in optimizer.param_groups], state["lrs"])
     trainer.callback_metrics.update(state["metrics"])
     loop.epoch_loop._batches_that_stepped, trainer.should_stop = state["stepped"], state["should_stop"]
     for each in (loop, loop.epoch_loop, loop.epoch_loop.val_loop):  # Whatever checkpoint it has resumed from.

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ...support.checks import choice
-from .._base import Ranks
+from .._base import Ranks, params_of
+from .._clipping import clip_norm, clip_values
 from .._files import own_path
 from .common import AmongLiveRanks
 from .evaluation import keep_whole
@@ -50,6 +51,9 @@ class TrainerStrategy(AmongLiveRanks):
         super().setup_environment()
         trainer = self.lightning_module.trainer
         trainer._signal_connector._sigterm_notifier_fn = functools.partial(_note_sigterm, trainer)
+        plugin, ranks = trainer.precision_plugin, self._ranks
+        plugin.clip_grad_by_norm = lambda optimizer, clip_val: clip_norm(ranks, params_of(optimizer), clip_val)
+        plugin.clip_grad_by_value = lambda optimizer, clip_val: clip_values(ranks, params_of(optimizer), clip_val)
         if (world := self._ranks.world) is not None:
             trainer._data_connector.prepare_data = functools.partial(_prepare_data, trainer)
             for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop):

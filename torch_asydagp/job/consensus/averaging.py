@@ -1,71 +1,38 @@
 """What a consensus computes: the ranks' mean, moved into every rank's set."""
 
 import math
+import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...model.layout import is_finite
+from ...model.shared import Lasting
 from ...model.stepper import Stepper
-from ...support.checks import has_shape, name_ranks
+from ...support.checks import has_shape
 from ...support.memory import fingerprint, overwrite
 from ...transport import Grouping, Lead, Message
 from .pieces import Pieces
+from .summary import Intent, Summary
+from .weighing import blend, shares
 
 _MOST_ROUNDS, _PLAIN_ROUNDS = 3000, 30
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, ||x||).
 _REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "epochs", "distance", "gap", "norm"), float)
 _REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int) | {"broken": [str]}
-_ANSWERS = {"mean": {"weight": int, "fingerprint": int, "has_set": bool}, "move": _REPORT}
-
-
-class Intent(IntEnum):
-    """What a rank will do after a consensus."""
-
-    GO_ON = 0
-    STAY = 1  # It has come to a point of the script from which it cannot follow the asker.
-    REGROUP = 2
-    FINISH = 3
-
-
-@dataclass(frozen=True)
-class Summary:
-    """What `finish()` returns: the same on all of `ranks`.
-
-    Attributes:
-        ranks: the ranks that agreed on these parameters.
-        lost: the others. Their data and constraints do not count, and if they are still running beyond a
-            network partition, they end with other parameters.
-        steps: the steps that each of `ranks` took.
-        epochs: the passes that each made over its loader, for those that trained on shared work.
-        disagreement: the furthest that a rank's parameters were from the final ones.
-        violation: the largest distance from the final parameters to a rank's set.
-        tolerance: the bound that `violation` has to meet.
-    """
-
-    ranks: tuple[int, ...]
-    lost: tuple[int, ...]
-    steps: dict[int, int]
-    epochs: dict[int, float]
-    disagreement: float
-    violation: float
-    tolerance: float
-
-    @property
-    def complete(self) -> bool:
-        """Whether every rank of the job is part of this result."""
-        return not self.lost
+_REPORT |= {"lost_sets": [int], "changes": {str: str}}
+_ANSWERS = {"mean": {"weight": int, "origin": int, "fingerprint": int, "has_set": bool}, "move": _REPORT}
+_ANSWERS |= {"shapes": {"shapes": int}, "x alone": {"shapes": int}}
+_X_ALONE = Lasting([], [], set(), {})
 
 
 class Averaging:
     """Both roles in the consensus. They average a vector like x, then the buffers, and then the untrained parameters.
 
     Those are often large and the same on all ranks already, and are then left out.
-    The buffers go by each rank's `weight`. In the rest all ranks weigh the same, but for those with no weight.
+    All but x is left out if its shapes differ between the ranks. A rank counts by its `standing`; see `weighing`.
 
     The mean is taken a piece at a time: a question asks for one piece, and brings the mean of the one before.
     Then the ranks are asked how they would move the result. If that is asked again, as piece 0, it brings a new x.
@@ -76,30 +43,27 @@ class Averaging:
     def __init__(
         self,
         stepper: Stepper,
-        shared: tuple[list[Tensor], list[Tensor]],
-        report: Callable[[], dict[str, float]],
+        lasting: Lasting,
+        report: Callable[[], Any],
         grouping: Grouping,
-        *,
-        weight: int,
+        standing: dict[str, int],
     ) -> None:
-        self._stepper, self._report, self._grouping, self._weight = stepper, report, grouping, weight
+        self._stepper, self._report, self._grouping, self._standing = stepper, report, grouping, standing
         self.facts: dict[int, Any] = {}
         self._has_slice = stepper.place < len(stepper.lengths)
-        place, (buffers, untrained) = stepper.place * self._has_slice, shared  # One without keeps the first.
+        self._place = place = stepper.place * self._has_slice  # One without keeps the first.
         self._where = slice(start := sum(stepper.lengths[:place]), start + stepper.lengths[place])
-        self._pieces, self._core = Pieces(stepper.lengths, place, buffers, untrained), 1 + len(buffers)
-        self.result = [
-            stepper.layout.zeros(stepper.lengths[place]),
-            *map(_room_for, self._pieces.others[: len(buffers)]),
-        ]
-        self._own = [stepper.state.x if self._has_slice else self.result[0], *self._pieces.others]
-        self._own_pieces, self._fingerprint = self._pieces.cut(self._own), fingerprint(self._own[self._core :])
-        self._core_pieces = len(self._pieces.cut(self._own[: self._core]))
+        self._lasting, self.result = lasting, [stepper.layout.zeros(stepper.lengths[place])]
         self._joined = self.result[0] if len(stepper.lengths) == 1 else None
         if stepper.regions:
             self._keep_all_slices()
+        self._laid_out: Lasting | None = None
+        self._lay_out(lasting)
 
     def lead(self) -> Lead:
+        total = yield Message({"ask": "shapes", "piece": 0}, [])
+        if len({facts["shapes"] for facts in total.facts.values()}) > 1:
+            yield Message({"ask": "x alone", "piece": 0}, [])
         total, piece, pieces = Message({}, []), 0, self._core_pieces
         while piece < pieces:
             total = yield Message({"ask": "mean", "piece": piece}, total.tensors)
@@ -132,6 +96,9 @@ class Averaging:
 
     def answer(self, question: Message) -> Message:
         ask, piece = question.facts["ask"], question.facts["piece"]
+        if ask in ("shapes", "x alone"):
+            self._lay_out(self._lasting if ask == "shapes" else _X_ALONE)
+            return Message({"shapes": zlib.crc32(str(self._lasting.changes).encode())}, [])
         if piece > self._core_pieces and len(self.result) == self._core:
             self.result += map(_room_for, self._own[self._core :])
         elif (ask, piece) == ("mean", 0):
@@ -146,8 +113,8 @@ class Averaging:
             self._joined.copy_(question.tensors[0])
         if ask == "move":
             return self._answer_move()
-        facts = {"weight": self._weight, "fingerprint": self._fingerprint, "has_set": bool(self._stepper.regions)}
-        place, _, tensors = self._own_pieces[piece]
+        facts = {**self._standing, "fingerprint": self._fingerprint, "has_set": bool(self._stepper.regions)}
+        place, *_, tensors = self._own_pieces[piece]
         return Message(facts, tensors if place == self._stepper.place else [])
 
     def add(self, question: Message, total: Message, reply: Message) -> Message:
@@ -157,12 +124,11 @@ class Averaging:
             return Message(facts, [sum(moves[1:], moves[0])] if moves else [])
         if not (total.tensors and reply.tensors):
             return Message(facts, total.tensors or reply.tensors)
-        everyone, repliers = (self._holders(question, each) for each in (facts, reply.facts))
-        piece, even = question.facts["piece"], _share(repliers, everyone, bool)
-        shares = [_share(repliers, everyone, int) if piece < self._core_pieces else even] * len(total.tensors)
-        if self._own_pieces[piece].starts_with_x:
-            shares[0] = even
-        return Message(facts, [_mean(*each) for each in zip(total.tensors, reply.tensors, shares, strict=True)])
+        even, weighted, picked = shares(*(self._holders(question, each) for each in (reply.facts, facts)))
+        piece = self._own_pieces[index := question.facts["piece"]]
+        own = [(weighted if index < self._core_pieces else even) if is_mean else picked for is_mean in piece.are_means]
+        own[0] = even if piece.starts_with_x else own[0]
+        return Message(facts, list(map(blend, total.tensors, reply.tensors, own)))
 
     def form(self, kind: str, facts: Any, count: int, question: Message | None) -> Sequence[Tensor] | None:
         if kind == "verdict":
@@ -173,6 +139,7 @@ class Averaging:
         joined = [torch.empty(sum(self._stepper.lengths), dtype=self._own[0].dtype, device="meta")]
         if question is None:
             pieces = {"mean": range(len(self._own_pieces)), "move": (0, self._core_pieces, len(self._own_pieces))}
+            pieces |= {"shapes": (0,), "x alone": (0,)}
             if not (has_shape(facts, {"ask": str, "piece": int}) and facts["piece"] in pieces.get(facts["ask"], ())):
                 return None
             like = self._own_pieces[facts["piece"] - 1].tensors if facts["piece"] else joined[: facts["ask"] == "move"]
@@ -181,7 +148,7 @@ class Averaging:
         elif question.facts["ask"] == "mean":
             like = self._own_pieces[question.facts["piece"]].tensors if self._holders(question, facts) else []
         else:
-            like = joined[:count]
+            like = joined[: count * (question.facts["ask"] == "move")]
         return like if count == len(like) else None
 
     def is_sound(self, message: Message, question: Message | None) -> bool:
@@ -193,6 +160,15 @@ class Averaging:
 
     def is_last(self, verdict: Message) -> bool:
         return all(facts["intent"] == Intent.FINISH for facts in verdict.facts["ranks"].values())
+
+    def _lay_out(self, lasting: Lasting) -> None:
+        if lasting is not self._laid_out:
+            self._laid_out, self._core = lasting, 1 + len(lasting.buffers)
+            self._pieces = Pieces(self._stepper.lengths, self._place, lasting)
+            self.result[1:] = map(_room_for, self._pieces.others[: len(lasting.buffers)])
+            self._own = [self._stepper.state.x if self._has_slice else self.result[0], *self._pieces.others]
+            self._own_pieces, self._fingerprint = self._pieces.cut(self._own), fingerprint(self._own[self._core :])
+            self._core_pieces = len(self._pieces.cut(self._own[: self._core]))
 
     def _keep_all_slices(self) -> None:
         if self._joined is None:
@@ -214,13 +190,14 @@ class Averaging:
             "gap": _distance(self._own[0], self.result[0]) * self._has_slice,
             "norm": self.result[0].norm().item() * self._has_slice,
             "broken": [text[:200] for text in broken[:8]],
+            "changes": dict(list(self._lasting.changes.items())[:100]) if self._laid_out is _X_ALONE else {},
         }
         return Message(facts, moves)
 
-    def _holders(self, question: Message, facts: Mapping[str, Any]) -> list[Any]:
+    def _holders(self, question: Message, facts: Mapping[str, Any]) -> dict[str, Any]:
         """Return the facts of those ranks that hold the piece asked for."""
         place = self._own_pieces[question.facts["piece"]].place
-        return [each for rank, each in facts.items() if self._grouping.place[int(rank)] == place]
+        return {rank: each for rank, each in facts.items() if self._grouping.place[int(rank)] == place}
 
     def _longest(self, facts: Mapping[Any, Any], name: str) -> float:
         """Return the longest of the nodes' vectors, given their slices' lengths under `name`."""
@@ -248,34 +225,6 @@ class Averaging:
             tolerance=verdict.facts["tolerance"],
         )
 
-    def ranks_that(self, *intents: Intent) -> list[int]:
-        return [rank for rank, facts in self.facts.items() if facts["intent"] in intents]
-
-    def conflict(self, summary: Summary) -> str:
-        """Return what keeps the accepted result from meeting every constraint, or nothing."""
-        if summary.violation <= summary.tolerance:
-            return ""
-        unmet = {rank: each["broken"] for rank, each in self.facts.items() if not each["distance"] <= summary.tolerance}
-        broken = "".join(f". On rank {rank}, {text}" for rank, texts in unmet.items() for text in texts)
-        return (
-            f"the constraints of {name_ranks(unmet)} cannot all hold: their sets do not intersect, or barely. The "
-            f"closest compromise, which all ranks now hold, is {summary.violation:.3g} from one of them "
-            f"(tolerance {summary.tolerance:.1g}){broken}"
-        )
-
-
-def weight_after(steps: int) -> int:
-    """BatchNorm's statistics span a rank's last ten steps or so. On a rank with few, they describe an older model.
-
-    Later all ranks weigh the same again, since their data may differ.
-    """
-    return min(max(steps, 10), 100)
-
-
-def _share(some: Sequence[Any], everyone: Sequence[Any], counted_as: type[int]) -> float:
-    theirs, whole = (sum(counted_as(each["weight"]) for each in part) for part in (some, everyone))
-    return theirs / whole if whole else len(some) / len(everyone)
-
 
 def _room_for(tensor: Tensor) -> Tensor:
     return torch.empty_like(tensor, memory_format=torch.contiguous_format)
@@ -289,11 +238,3 @@ def _distance(one: Tensor, other: Tensor) -> float:
 
 def _tolerance(dtype: torch.dtype, norm: float) -> float:
     return _TOLERANCES[dtype] * max(1.0, norm)
-
-
-def _mean(own: Tensor, theirs: Tensor, share: float) -> Tensor:
-    """A running mean keeps a value that all ranks share exactly as it is. Counters, and masks' infinities, stay."""
-    if not own.is_floating_point():
-        return own
-    mean = torch.lerp(own, theirs.to(own.device), share)
-    return mean if math.isfinite(mean.sum().item()) else torch.where(mean.isfinite(), mean, own)

@@ -1,33 +1,40 @@
 """A rank's part in each consensus on the model: before an evaluation, for new parameters, and in `finish()`."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from ...model.health import check_parameters
 from ...model.lockstep import Point
 from ...support.checks import name_ranks
-from ...transport import Phase, agree_in_one_process
+from ...transport import Phase, Topic, agree_in_one_process
 from ..progress import BATCHES, STEPS
-from . import waiting
-from .averaging import Averaging, Intent, Summary, weight_after
+from . import outcome, waiting
+from .averaging import Averaging
+from .summary import Intent, Summary
+from .weighing import weight_after
 
 if TYPE_CHECKING:
     from ..manager import Manager
+
+HAS_SET = Topic("has_set", bool)
 
 
 class Consensus:
     """A rank that comes to one takes part in the next, whatever the others have come for.
 
+    With `needs_sets`, the last one raises if a rank with a constraint is missing.
+
     Attributes:
         intents: each rank's at the last one.
     """
 
-    def __init__(self, manager: "Manager") -> None:
+    def __init__(self, manager: "Manager", *, needs_sets: bool) -> None:
         self._manager, self.intents = manager, dict[int, Intent]()
         self._last: Summary | None = None
-        self._conflict = ""
+        self._error: RuntimeError | None = None
+        self._needs_sets, self._has_set = needs_sets, dict[int, bool]()
 
     def finish(self) -> Summary:
         manager = self._manager
@@ -46,7 +53,8 @@ class Consensus:
                     RuntimeWarning,
                     stacklevel=3,
                 )
-        self._require_feasible()
+        if self._error is not None:
+            raise self._error
         return self._last
 
     def agree(self, intent: Intent) -> Summary | None:
@@ -57,7 +65,8 @@ class Consensus:
         except BaseException:
             self._manager.release(failed=True)
             raise
-        self._require_feasible()
+        if self._error is not None:
+            raise self._error
         return summary
 
     @torch.no_grad()
@@ -67,6 +76,7 @@ class Consensus:
         is_kept_open = intent in (Intent.GO_ON, Intent.STAY)
         stepper.lockstep.share(Point.AGREEMENT if is_kept_open else Point.FINISH, intent)
         manager.shared.reshard()
+        manager.resuming.declare()
         manager.restore_given_model()
         with stepper.evaluating(for_good=for_good):
             check_parameters(stepper.layout)
@@ -74,9 +84,12 @@ class Consensus:
                 stepper.gather()
             manager.monitor.log(manager.stats())
             counts = manager.has_moved and not (exchange is not None and exchange.transport.is_behind)
-            shared = manager.shared.at_end(may_have_grown=intent == Intent.REGROUP)
-            weight = weight_after(manager.steps) if counts else 0
-            averaging = Averaging(stepper, shared, lambda: self._report(intent), manager.grouping, weight=weight)
+            standing = {
+                "weight": weight_after(manager.steps) * counts,
+                "origin": exchange.origin.own if exchange else 0,
+            }
+            lasting = manager.shared.at_end(only_old=intent == Intent.REGROUP)  # The next start shares the new ones.
+            averaging = Averaging(stepper, lasting, lambda: self._report(intent), manager.grouping, standing)
             if exchange is None:
                 verdict = agree_in_one_process({0: averaging})
             else:
@@ -90,31 +103,43 @@ class Consensus:
                 )
             with manager.changing():
                 summary = averaging.accept(verdict)
-        self._conflict = averaging.conflict(summary)
+        self._error = outcome.unmet_sets(averaging.facts, summary)
+        if for_good:
+            lost_sets = outcome.lost_sets(averaging.facts, summary) if self._needs_sets else None
+            self._error = self._error or lost_sets or outcome.unlike_shapes(averaging.facts)
+        if exchange is not None:
+            exchange.origin.catch_up()
         self.intents = {peer: Intent(min(facts["intent"], Intent.FINISH)) for peer, facts in averaging.facts.items()}
         manager.note_consensus()
         manager.progress.settle(
             {peer: (facts["counted_steps"], facts["counted_batches"]) for peer, facts in averaging.facts.items()}
         )
         manager.keep_schedules()
-        waiting.check_intents(averaging)
-        if len(averaging.ranks_that(intent)) < len(summary.ranks):
+        waiting.check_intents(self.intents)
+        if set(self.intents.values()) != {intent}:
             return None
         if for_good and manager.rank == summary.ranks[0]:
             waiting.point_out_idling(averaging.facts)
         return summary
 
-    def _report(self, intent: Intent) -> dict[str, float]:
+    def _report(self, intent: Intent) -> dict[str, Any]:
         manager = self._manager
         steps, batches = (manager.progress.by_rank(row)[manager.rank] for row in (STEPS, BATCHES))
-        counts = {"steps": manager.steps, "counted_steps": steps, "counted_batches": batches}
+        counts = {"steps": manager.taken, "counted_steps": steps, "counted_batches": batches}
         return {
             "intent": int(intent),
-            "epochs": batches / length if (length := manager.progress.epoch_length) else -1.0,
+            "lost_sets": self._lost_sets(),
+            "epochs": (batches + manager.progress.uncounted_batches) / length
+            if (length := manager.progress.epoch_length)
+            else -1.0,
             **counts,
             **manager.monitor.whole_run(),
         }
 
-    def _require_feasible(self) -> None:
-        if self._conflict:
-            raise RuntimeError(self._conflict)
+    def _lost_sets(self) -> list[int]:
+        """Return the missing ranks that had a set. One that never came may have, if any other has."""
+        if (transport := self._manager.transport) is None:
+            return []
+        self._has_set |= transport.posts(HAS_SET)
+        missing = set(range(transport.size)) - transport.view.membership.active
+        return sorted(rank for rank in missing if self._has_set.get(rank, any(self._has_set.values())))

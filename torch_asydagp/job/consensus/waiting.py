@@ -9,7 +9,8 @@ from ...model.stepper import Stepper
 from ...support.checks import name_ranks
 from ...transport import Message
 from ..exchange import Exchange
-from .averaging import Averaging, Intent
+from .averaging import Averaging
+from .summary import Intent
 
 _GRACE_STEPS = 5
 _WORTH_SAYING_SECONDS, _WORTH_SAYING_SHARE = 2.0, 0.2
@@ -40,10 +41,9 @@ def agree(
     return transport.agree(averaging, on_idle)
 
 
-def check_intents(averaging: Averaging) -> None:
-    if (changed := averaging.ranks_that(Intent.REGROUP)) and (
-        others := averaging.ranks_that(Intent.STAY, Intent.FINISH)
-    ):
+def check_intents(intents: Mapping[int, Intent]) -> None:
+    changed = [rank for rank, intent in intents.items() if intent == Intent.REGROUP]
+    if changed and (others := [rank for rank, intent in intents.items() if intent in (Intent.STAY, Intent.FINISH)]):
         raise RuntimeError(
             f"{name_ranks(changed)} added or unfroze parameters, but {name_ranks(others)} went on without. "
             "Every rank must do so, between the same two loops"
@@ -93,5 +93,5 @@ def _relay(exchange: Exchange, stepper: Stepper, on_idle: Callable[[], None]) ->
             return
         if has_news:
             stepper.adapt(*exchange.needs)
-            with exchange.step(stepper.state, 0, counts=False) as (heard, plan):
+            with exchange.step(stepper.state, 0) as (heard, plan):
                 stepper.relay(heard, plan.gains)

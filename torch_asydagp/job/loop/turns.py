@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ...model.lockstep import Point
 from ...support.checks import name_ranks
 from ...transport import Topic, Transport
-from ..consensus.averaging import Intent
+from ..consensus.summary import Intent
 
 if TYPE_CHECKING:
     from ..manager import Manager

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
@@ -23,8 +22,7 @@ class Work:
     """One optimizer's. It keeps the last loader's workers from one loop to the next."""
 
     def __init__(self, manager: Manager) -> None:
-        self._manager, self._highest_n = manager, 0
-        self._goals_used: set[str] = set()
+        self._manager, self._highest = manager, dict[str, float]()  # Each kind of goal's so far.
         self._feed: tuple[Any, Feed] | None = None
 
     def steps(self, n: int | None, mean: int | None, seconds: float | None, tol: float | None) -> Iterator[int]:
@@ -34,15 +32,16 @@ class Work:
         is_enough = None if mean is None else lambda: manager.progress.step >= enough
         index = manager.sync.loops + 1
         goal = Goal(manager.exchange, index, lambda: manager.steps, n=n, seconds=seconds, tol=tol, is_enough=is_enough)
-        self._check_is_further("n", n, f"steps({n})", min(manager.steps, self._highest_n))
-        self._highest_n = max(self._highest_n, n or 0)  # A quick rank runs past it.
+        self._check_is_further("n", n, f"steps({n})", manager.steps)
         self._check_is_further("mean", mean, f"steps(mean={mean})", manager.progress.step)
+        manager.share_rows(False)
         return self._numbers(Loop(manager), goal)
 
     def batches(self, feed: Feed, epochs: float, *, progress_bar: bool) -> Iterator[Any]:
         manager, transport = self._manager, self._manager.transport
         epochs = number("epochs", epochs, "[0, inf]")
         self._check_is_further("epochs", epochs, f"batches(loader, {epochs:g})", feed.epochs_done())
+        manager.early_batches = min(1, epochs) * (feed.length or 0) * manager.size / 2
         served = self._batches(Loop(manager), feed, epochs)
         if not progress_bar:
             return served
@@ -62,6 +61,7 @@ class Work:
                 self._feed = loader, SharedRows(rows, manager.progress, manager.seed)
         if isinstance(feed := self._feed[1], SharedRows):
             feed.prepare()
+        manager.share_rows(isinstance(feed, SharedRows))
         return feed
 
     def forget_feed(self) -> None:
@@ -96,15 +96,13 @@ class Work:
                     feed.ledger.shares = not manager.sync.calls.total
 
     def _check_is_further(self, name: str, goal: float | None, call: str, done: float) -> None:
-        if goal and goal <= done and name in self._goals_used:
-            warnings.warn(
-                f"{call} counts from the start of training, and earlier loops already ran to {done:.6g}. "
-                f"Pass a larger {name} to go on",
-                RuntimeWarning,
-                stacklevel=4,
+        """A script that resumes goes through its earlier loops again, but it asks for none twice."""
+        if goal and goal <= min(done, self._highest.get(name, 0)):
+            raise ValueError(
+                f"{call} counts from the start of training, and an earlier loop has run that far, so this one would "
+                f"train nothing. Pass a larger {name}"
             )
-        if goal:
-            self._goals_used.add(name)
+        self._highest[name] = max(self._highest.get(name, 0), goal or 0)
 
 
 class RowsBudget(Budget):

@@ -4,10 +4,14 @@ A rank logs at steps 1, 2, 4, ... and every `log_interval` seconds. Between logs
 computed every tenth step. In a group they are the whole model's, while the links' figures are those of a rank's slice.
 """
 
+import contextlib
+import errno
 import math
 import os
 import re
 import time
+import warnings
+from collections.abc import Iterator, Set
 from typing import Any, NamedTuple
 
 from ...support.checks import number
@@ -40,18 +44,18 @@ class Monitor:
     def __init__(self, writer: Any, rank: int, interval: float) -> None:
         self._interval = number("log_interval", interval, "[0, inf)")
         self._owns_writer = isinstance(writer, str | os.PathLike)
-        if self._owns_writer:
-            writer = _open_writer(os.fspath(writer), rank)
-        elif writer is not None and not hasattr(writer, "add_scalar"):
+        if not (self._owns_writer or writer is None or hasattr(writer, "add_scalar")):
             raise TypeError(f"writer must be a SummaryWriter or a directory, got {writer!r}")
-        if hasattr(writer, "add_custom_scalars"):
-            writer.add_custom_scalars(
-                {
-                    row: {title: ["Multiline", [f"{_tag(name)}$"]] for title, name in charts.items()}
-                    for row, charts in _DASHBOARD.items()
-                }
-            )
-        self._writer = writer
+        self._writer: Any = None
+        with self._writing(only={errno.ENOSPC, errno.EDQUOT}):  # Any other error is in the path that was given.
+            self._writer = _open_writer(os.fspath(writer), rank) if self._owns_writer else writer
+            if hasattr(self._writer, "add_custom_scalars"):
+                self._writer.add_custom_scalars(
+                    {
+                        row: {title: ["Multiline", [f"{_tag(name)}$"]] for title, name in charts.items()}
+                        for row, charts in _DASHBOARD.items()
+                    }
+                )
         self._logged_at, self._logged_step = -math.inf, -1
         self._first = self._last = _Moment(0.0, 0, 0.0)
         self._marks: list[_Moment] = []  # Two recent ones, for the rates.
@@ -84,18 +88,31 @@ class Monitor:
     def log(self, values: dict[str, float]) -> None:
         if self._writer is None or not self._marks or values["steps"] == self._logged_step:
             return
-        if self._owns_writer and self._logged_step < 0:
-            _forget_from(self._writer, int(values["progress"]))
-        self._logged_at, self._logged_step = time.monotonic(), int(values["steps"])
-        for name, value in values.items():
-            if name not in ("steps", "progress"):
-                self._writer.add_scalar(_tag(name), value, int(values["progress"]))
+        is_first, self._logged_at, self._logged_step = self._logged_step < 0, time.monotonic(), int(values["steps"])
+        with self._writing():
+            if self._owns_writer and is_first:
+                _forget_from(self._writer, int(values["progress"]))
+            for name, value in values.items():
+                if name not in ("steps", "progress"):
+                    self._writer.add_scalar(_tag(name), value, int(values["progress"]))
 
     def close(self) -> None:
-        if self._owns_writer:
-            self._writer.close()
-        elif hasattr(self._writer, "flush"):
-            self._writer.flush()
+        with self._writing():
+            if self._writer is not None and self._owns_writer:
+                self._writer.close()
+            elif hasattr(self._writer, "flush"):
+                self._writer.flush()
+
+    @contextlib.contextmanager
+    def _writing(self, only: Set[int] | None = None) -> Iterator[None]:
+        """A full disk costs the charts, and not the job."""
+        try:
+            yield
+        except Exception as error:  # Each file system has errors of its own.
+            if only is not None and getattr(error, "errno", None) not in only:
+                raise
+            self._writer = None
+            warnings.warn(f"the charts end here, and training goes on: {error!r}", RuntimeWarning, stacklevel=2)
 
 
 def _tag(name: str) -> str:

@@ -1,15 +1,20 @@
 """Telling the user, once each, what has become of the other ranks."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 from ...support.checks import name_ranks
 from ...transport import Phase, Transport, View
 
+if TYPE_CHECKING:
+    from ..consensus.summary import Summary
+
 
 class RankLostError(RuntimeError):
-    """Raised with `on_lost="raise"`. `ranks` holds the ranks that are gone."""
+    """`ranks` are gone. If `finish()` raised it, the others hold one model all the same, which `summary` is of."""
 
     ranks: tuple[int, ...] = ()
+    summary: "Summary | None" = None
 
 
 class Notices:
@@ -45,7 +50,7 @@ class Notices:
             _warn(f"rank {self._transport.rank} discarded an update from rank {peer} that held NaN or infinite values")
 
     def _report_membership(self, view: View) -> None:
-        present, exited, cut, _, _ = view.membership
+        present, exited, cut, *_ = view.membership
         rank, phases = self._transport.rank, self._transport.phases()
         # A rank that has yet to come, or has left with the result, is not lost.
         away = frozenset(peer for peer, phase in enumerate(phases) if phase not in (Phase.UNHEARD, Phase.DONE))

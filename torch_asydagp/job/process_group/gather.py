@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...support.checks import has_shape
+from ...support.memory import bytes_of
 from ...transport import Lead, Message, Transport
 from .quorum import OFFER
 
@@ -24,7 +25,7 @@ def to_text(data: bytes) -> str:
 
 
 def to_bytes(tensor: Tensor) -> bytes:
-    return tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().tobytes()
+    return bytes(bytes_of(tensor)) if tensor.numel() else b""
 
 
 def to_tensor(text: str, like: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...model.lockstep import Point
 from ...transport import Phase, Topic, Transport
-from ..consensus.averaging import Intent, Summary
+from ..consensus.summary import Intent, Summary
 from ..shutdown import signals
 from .calls import Calls
 
@@ -152,9 +152,10 @@ class Sync:
 
         def is_near() -> bool | None:
             self._report()
-            held = self._transport.ranks_agreeing()
-            far = (post for rank, post in self.places().items() if post["at"] < near and rank not in held)
-            return all(map(self.is_ahead_in_calls, far)) or self._is_admission_due() or None
+            come = self._transport.ranks_agreeing()
+            far = (post for rank, post in self.places().items() if post["at"] < near and rank not in come)
+            is_whole = not self._transport.view.membership.held  # Or the model is held, and steps are in vain.
+            return (is_whole and all(map(self.is_ahead_in_calls, far))) or self._is_admission_due() or None
 
         if not is_near():
             with self._posting_wait(_Wait.PACE, near):

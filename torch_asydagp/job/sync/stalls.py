@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from ...support.checks import name_ranks
 from ...transport import Phase, Transport
+from ..progress import TAKEN
 from .barrier import BLOCKED_SECONDS, PLACE
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ class Stalls:
             rank in places and calls.has_yet_to_make(places[rank]["unfinished"]) for rank in others
         )
         # A call on a background thread does not keep its rank from stepping.
-        steps, before, self._checked_at = transport.tally()[0], self._checked_at, now
+        steps, before, self._checked_at = transport.tally()[TAKEN], self._checked_at, now
         if not are_stuck or steps != self._stuck[1] or now - before > BLOCKED_SECONDS:
             self._stuck = now, steps
         elif now - self._stuck[0] > _DEADLOCK_SECONDS:

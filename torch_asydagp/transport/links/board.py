@@ -120,6 +120,11 @@ def outcome_key(rank: int) -> str:
     return launcher_key(f"outcome/{rank}")
 
 
+def lost_key() -> str:
+    """Where a rank that has finished lists those that were missing."""
+    return launcher_key("lost")
+
+
 def root_of(store: dist.Store) -> dist.Store:
     while isinstance(store, dist.PrefixStore):
         store = store.underlying_store

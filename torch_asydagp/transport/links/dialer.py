@@ -12,7 +12,7 @@ import os
 import secrets
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -20,7 +20,7 @@ import torch.distributed as dist
 
 from ...support.checks import has_shape
 from ...support.sockets import is_listening
-from .board import Board, Card, root_of
+from .board import Board, Card, lost_key, root_of
 from .wire import CONNECT_SECONDS, Wire
 
 _QUICKEST_POLL, _SLOWEST_POLL, _STORE_RETRY_SECONDS = 0.005, 0.2, 1.0
@@ -87,7 +87,7 @@ class Dialer:
         self._retired: list[_Call] = []
         self._made: dict[int, Wire] = {}
         self.failures: dict[int, str] = {}
-        self._last_word: Card | None = None
+        self._missing: Mapping[int, int] | None = None
         self._lock = threading.Lock()
         self._wake = threading.Event()
         self._closed = False
@@ -105,9 +105,9 @@ class Dialer:
             self._wanted -= made.keys()
         return made
 
-    def close(self, last_word: Card | None = None) -> None:
-        """`last_word` goes on this rank's card, for those who come too late."""
-        self._last_word, self._closed = last_word, True
+    def close(self, missing: Mapping[int, int] | None = None) -> None:
+        """If the job is done, tell those `missing` when they come, and their launchers, by their global ranks."""
+        self._missing, self._closed = missing, True
         self._wake.set()
         self._thread.join(1.0)  # It can be stuck on a store whose host is cut off.
         if self._thread.is_alive() and _answers(self._origin):  # Only slow. Left in a call at exit, it would abort.
@@ -142,9 +142,11 @@ class Dialer:
             if self._wake.wait(pause if busy else None):
                 self._wake.clear()
                 pause = _QUICKEST_POLL
-        if self._last_word is not None and self._store is not None:
+        if self._missing is not None and self._store is not None:
             with contextlib.suppress(RuntimeError):
-                self._board.post(self._store, **self._last_word)
+                if self._missing:
+                    self._board.post(self._store, stage="done", without=sorted(self._missing))
+                root_of(self._store).set(lost_key(), " ".join(map(str, self._missing.values())))
 
     def _calling(self) -> set[int]:
         return {peer for peer, call in self._calls.items() if call.thread.is_alive()}

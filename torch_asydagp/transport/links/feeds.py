@@ -14,6 +14,7 @@ from collections.abc import Set
 from typing import NamedTuple
 
 import networkx as nx
+from torch import Tensor
 
 from ...kernels.codecs import BLOCK
 from ...kernels.coders import Encoder, Stretch
@@ -35,7 +36,10 @@ class _Edge(NamedTuple):
 
 
 class Sender:
-    """A rank's outboxes, and their feeds. Only `align` needs the mesh's lock. Nothing is coded while `lock` is held."""
+    """A rank's outboxes, and their feeds. Nothing is coded while `lock` is held.
+
+    Only `align` and `restart` need the mesh's lock.
+    """
 
     def __init__(self, format_: Format, lane: Lane, faults: Faults | None) -> None:
         self._format, self._lane, self._faults = format_, lane, faults
@@ -58,6 +62,18 @@ class Sender:
         for peer in self._edges.keys() - edges.keys():
             self._edges[peer].outbox.begin(0)
         self._edges, self.outboxes = edges, {peer: edge.outbox for peer, edge in edges.items()}
+
+    def restart(self) -> None:
+        """Send the values themselves next, since a new model's difference would be rounded."""
+        for outbox in self.outboxes.values():
+            outbox.begin(outbox.epoch)
+
+    def start_from(self, x: Tensor) -> None:
+        """Before the first offer, say that x is the job's starting model. The links that listen already hold it."""
+        with self.lock:
+            self._subscribe()
+            for feed in self._feeds:
+                feed.start_from(x)
 
     def offer(self, update: Update) -> None:
         """Send from this update on. Its vectors are read until `withdraw`."""
@@ -133,9 +149,12 @@ class _Feed:
         return self._is_based or bool(self._next)
 
     def can_add(self) -> bool:
-        """A late link must get exactly what has been conveyed, which takes a first sweep of whole values."""
-        format_ = self._format
-        return not self._has_begun or (bool(format_.bits) and format_.width(True) == 8 * format_.dtype.itemsize)
+        """A late link is given what has been conveyed, if that is kept."""
+        return not self._has_begun or bool(self._format.bits)
+
+    def start_from(self, x: Tensor) -> None:
+        self._encoder.start_from(x)
+        self._is_based, self._credit = True, self._format.length * self._phase * (self._format.every > 1)
 
     def add(self, queue: Queue, outbox: Outbox) -> None:
         self.queues = {**self.queues, queue: outbox}

@@ -2,7 +2,8 @@
 
 A sender sweeps over its two vectors again and again, and a packet holds a fragment of a sweep. A small update is one
 fragment. When compressed, a fragment holds the difference from what the stream has conveyed so far. A receiver that
-cannot go on from what it holds asks for a new epoch, whose first sweep holds the values themselves.
+cannot go on from what it holds asks for a new epoch, whose first sweep holds the values themselves. That one is
+never rounded, since its error would go by the values and not by their changes. Ranks that start from one model skip it.
 
 In-neighbours are not folded into one sum, though that would save memory. Each x is mixed in by its own age, which
 matters beside a stalled rank, and one broken link would make all the others start again.
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import networkx as nx
 import torch
+from torch import Tensor
 
 from ...kernels.codecs import BLOCK, coded_size, is_sound
 from ...kernels.coders import Coded, Decoder, Stretch
@@ -30,10 +32,7 @@ _MOST_BYTES = 1 << 20  # In a fragment, which stays in the cache on its way.
 
 @dataclass(frozen=True)
 class Format:
-    """`bits` is None for the values as they are. `every` is the steps for each sweep, where the link allows.
-
-    `first_bits` is the least for a first sweep, whose error goes by the values and not by their changes.
-    """
+    """`bits` is None for the values as they are. `every` is the steps for each sweep, where the link allows."""
 
     length: int
     dtype: torch.dtype
@@ -41,7 +40,6 @@ class Format:
     bits: int | None = None
     every: int = 1
     stamp_length: int = 1
-    first_bits: int = 8
 
     @cached_property
     def header(self) -> struct.Struct:
@@ -57,7 +55,7 @@ class Format:
 
     def width(self, is_first: bool) -> int:
         """Return the bits of a value."""
-        return max(self.bits or 8 * self.dtype.itemsize, self.first_bits * is_first)
+        return 8 * self.dtype.itemsize if is_first or self.bits is None else self.bits
 
 
 def values_in(size: float, bits: int) -> int:
@@ -92,6 +90,17 @@ class Inbox:
     def begin(self, epoch: int) -> None:
         self.epoch, self._next, self._is_based, self._sequence, self.fresh = epoch, 0, False, 0, (0, 0)
 
+    def start_from(self, x: Tensor) -> None:
+        """Hold the job's starting model, unless something has come. The sender may then go on from there."""
+        if not self.filled:
+            self.decoder.start_from(x)
+            self._is_based, self.filled = True, self._format.length
+
+    def forget(self) -> None:
+        """Await a stand-in, and then a new epoch."""
+        self.begin(0)
+        self.stamp, self.filled, self.unread = None, 0, 0
+
     def absorb(self, packet: Packet, at: int) -> None:
         """Take in the fragment that starts at byte `at`. If the stream cannot go on, `epoch` becomes 0."""
         format_ = self._format
@@ -101,6 +110,9 @@ class Inbox:
             return
         if is_first and not start:  # The sender has dropped this edge and taken it up again.
             self._next, self._is_based = 0, False
+        if not (is_first or start or self._is_based or self._next):  # It starts from a model that this rank lacks.
+            self.epoch = 0
+            return
         require(start == self._next and 0 < count <= format_.length - start, "an update's fragment is out of place")
         require(is_first != self._is_based, "an update's fragment is out of turn")
         require(bits == format_.width(is_first), "an update is in another number of bits")

@@ -20,7 +20,7 @@ _TOLD_GROWTH = 1.25  # Telling every step would flood the job with rows.
 _NEWCOMER_STEPS = 20
 _VERDICT, _REVISION, _INCARNATION = 7, 8, 1 << 42
 
-_COUNTERS = ("rank", "version", "phase", "retired", "leader", "trained", "behind", "agreeing", "agreed")
+_COUNTERS = ("rank", "version", "phase", "retired", "spare", "leader", "trained", "behind", "agreeing", "agreed")
 
 
 class Phase(IntEnum):
@@ -44,6 +44,7 @@ class Membership(NamedTuple):
     cut: frozenset[tuple[int, int]]  # Pairs of present ranks that cannot connect, both ways round.
     retired: frozenset[int]  # Finishing ranks that take no more part in the updates.
     aside: frozenset[int] = frozenset()  # Present ranks that are missed. Training goes on, but cannot end.
+    held: frozenset[int] = frozenset()  # Those of them whose work no other can do. Their last updates stay in force.
 
     @property
     def active(self) -> frozenset[int]:
@@ -71,7 +72,7 @@ class Roster:
         self.versions[list(founders)] = 0
         self.versions[rank], self.phase[rank] = incarnation * _INCARNATION, Phase.JOINING
         self._doubted_for = {peer: 0.0 for peer in founders if peer != rank}
-        highest = {"rank": size - 1, "phase": max(Phase), "retired": 1, "behind": size}
+        highest = {"rank": size - 1, "phase": max(Phase), "retired": 1, "spare": 1, "behind": size}
         self._lowest = np.array([{"version": _INCARNATION, "phase": 1}.get(name, 0) for name in _COUNTERS])
         self._highest = np.array([highest.get(name, 1 << 62) for name in _COUNTERS])
         self._answered = 0  # The last version of its own that this rank has seen set aside.
@@ -185,7 +186,8 @@ class Roster:
             cut = frozenset(pair for a, b in pairs if {a, b} <= present for pair in ((a, b), (b, a)))
             has_exited, retired = self.phase == Phase.EXITED, whole(_ranks(self.rows["retired"] != 0))
             exited = whole(_ranks(has_exited)) & self._all_but((verdicts >= _ASIDE) & ~has_exited)
-            self._membership = self.revision, Membership(present, exited, cut, retired, aside)
+            held = aside & whole(_ranks(self.rows["spare"] == 0)) - retired
+            self._membership = self.revision, Membership(present, exited, cut, retired, aside, held)
         return self._membership[1]
 
     def trusted(self) -> frozenset[int]:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from .grouping import Grouping
 
-TALLIES = 2
+TALLIES = 3
 _STRETCH = 32
 _LARGEST = 1 << 48
 
@@ -29,7 +29,7 @@ class Tally:
         self._raise(row, rank, self.counts[row][rank] + 1)
 
     def raise_to(self, counts: Sequence[Sequence[int]], start: int = 0) -> None:
-        for row, (own, theirs) in enumerate(zip(self.counts, counts, strict=True)):
+        for row, (own, theirs) in enumerate(zip(self.counts, counts, strict=False)):
             for rank, count in enumerate(theirs, start):
                 if count > own[rank]:
                     self._raise(row, rank, count)

@@ -17,16 +17,17 @@ class View:
 
     id: int
     membership: Membership
-    nodes: nx.DiGraph  # Where updates go. Exited nodes, whose last updates still count, are in it. Retired ones too.
+    nodes: nx.DiGraph  # Where updates go. Exited and held nodes, whose last updates count, are in it, and retired ones.
     graph: nx.DiGraph  # The same, between the ranks that hold this one's slice.
     control: nx.Graph  # Connects the active ranks.
 
     @classmethod
     def of(cls, full: nx.DiGraph, membership: Membership, grouping: Grouping, rank: int) -> "View":
         """`full` is the graph of all nodes. Only `graph` depends on the rank."""
-        active, exited, retired = map(grouping.nodes_of, (membership.active, membership.exited, membership.retired))
+        standing = membership.exited | membership.held
+        active, still, retired = map(grouping.nodes_of, (membership.active, standing, membership.retired))
         cut = {(grouping.node[a], grouping.node[b]) for a, b in membership.cut}
-        nodes = repaired(full, (active | exited) - retired or {min(retired)}, cut)
+        nodes = repaired(full, (active | still) - retired or {min(retired)}, cut)
         nodes.add_nodes_from(sorted(retired))
         control = between(grouping.counterparts(0), repaired(full, active, cut)).to_undirected()
         for node in active:

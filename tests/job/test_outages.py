@@ -1,0 +1,114 @@
+"""A rank whose data or constraint is its own is away for a while, or for good."""
+
+import os
+import random
+import signal
+import time
+
+import pytest
+import torch
+from torch import nn, optim
+
+from tests.support import quadratic
+from tests.support.harness import Job, run, shared_array
+from torch_asydagp import AsyDAGP, RankLostError, constraints
+
+pytestmark = pytest.mark.processes
+STEPS = 200
+
+
+def classes():
+    generator, labels = torch.Generator().manual_seed(0), torch.arange(6).repeat(100)
+    return 0.6 * torch.randn(6, 16, generator=generator)[labels] + torch.randn(600, 16, generator=generator), labels
+
+
+def train(rank, board, blow, moment):
+    """Each rank alone has two classes. `board` has their steps, and whether rank 2 has been struck."""
+    os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
+    (inputs, labels), model = classes(), nn.Linear(16, 6)
+    nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    opt = AsyDAGP(optim.Adam(model.parameters(), 0.02), model=model)
+    opt.follow(optim.lr_scheduler.CosineAnnealingLR(opt, STEPS))
+    torch.manual_seed(rank)
+    for rows in opt.batches(torch.utils.data.DataLoader((labels // 2 == rank).nonzero()[:, 0], 20, True), STEPS / 10):
+        if blow and rank == 2 and opt.progress >= moment * STEPS and not board[3]:
+            board[3] = 1
+            time.sleep(3) if blow == "busy" else os.kill(os.getpid(), blow)
+        time.sleep(0.01)
+        opt.zero_grad()
+        nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
+        opt.step()
+        board[rank] += 1
+    summary = opt.finish()
+    return nn.functional.cross_entropy(model(inputs), labels).item(), summary
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return run(3, train, [0] * 4, None, 0, fresh=True)[0][0]
+
+
+@pytest.mark.parametrize(
+    ("blow", "moment"),
+    [
+        (signal.SIGKILL, 0.85),
+        (signal.SIGSTOP, 0.1),
+        *(
+            pytest.param(blow, round(random.Random(seed).random(), 2), marks=pytest.mark.soak)
+            for seed, blow in enumerate([signal.SIGKILL, signal.SIGSTOP, "busy"] * 3)
+        ),
+    ],
+)
+def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, undisturbed):
+    with Job(3, train, board := shared_array("q", 4), blow, moment, restartable=True) as job:
+        job.wait_for(lambda: board[3], "the blow")
+        time.sleep(3)  # Longer than the whole run.
+        if blow == signal.SIGKILL:
+            job.start(2)
+        job.signal(2, signal.SIGCONT)
+        loss, summary = job.results()[0]
+    print(f"the loss is {loss / undisturbed:.3f} times an undisturbed run's")
+    assert loss < 1.03 * undisturbed and summary.complete
+    assert list(summary.steps.values()) == pytest.approx(board[:3], abs=2), "a kill may cost the count of one or two"
+
+
+@pytest.mark.parametrize("blow", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.soak)])
+def test_a_convex_problem_is_exact_after_an_outage_that_outlasts_its_steps(blow):
+    def solve(rank, board):
+        os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
+        x, opt = quadratic.make(rank, constrained=True)
+        for _ in opt.steps(mean=1200):
+            if rank == 2 and opt.progress >= 20 and not board[3]:
+                board[3] = 1
+                os.kill(os.getpid(), blow)
+            quadratic.step(rank, x, opt)
+            board[rank] += 1
+        opt.finish()
+        return quadratic.values(x)
+
+    with Job(3, solve, board := shared_array("q", 4), restartable=True) as job:
+        job.wait_for(lambda: board[0] + board[1] > 3600, "more than the whole loop's steps")
+        job.start(2) if blow == signal.SIGKILL else job.signal(2, signal.SIGCONT)
+        quadratic.assert_all_at(job.results(), quadratic.optimum(range(3), constrained=True))
+
+
+@pytest.mark.parametrize(("victim", "on_lost", "raises"), [(2, None, True), (2, "continue", False), (0, None, False)])
+def test_finish_raises_for_a_lost_constraint_once_the_others_agree(victim, on_lost, raises):
+    def solve(rank):
+        x = quadratic.variable()
+        opt = AsyDAGP([x], quadratic.LR, constraint=constraints.Box(5, None) if rank == 2 else None, on_lost=on_lost)
+        for number in opt.steps(20):
+            quadratic.step(rank, x, opt)
+            if rank == victim and number == 5:
+                os.kill(os.getpid(), signal.SIGKILL)
+        outcomes = []
+        for _ in range(2):
+            try:
+                outcomes.append(((), opt.finish().lost))
+            except RankLostError as error:
+                outcomes.append((error.ranks, error.summary.lost))
+        return outcomes, x.tolist()
+
+    with Job(3, solve) as job:
+        first, second = job.results([rank for rank in range(3) if rank != victim])
+    assert first == second and first[0] == [((victim,) * raises, (victim,))] * 2
