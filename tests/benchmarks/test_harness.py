@@ -51,9 +51,9 @@ def test_sparseloco_sends_the_largest_values_and_keeps_the_rest_for_later():
     ],
 )
 def test_each_method_keeps_to_its_budget_of_bytes(method, setting):
-    trial = few_bytes.within_budget(SMALL.but(method=method, steps=120), 24, **setting)
-    ddp = 120 * 4 * (785 * 48 + 490) / 1e6
-    assert 24 - 1e-9 <= ddp / simulated.run(trial).megabytes < 26
+    trial = few_bytes.within_budget(SMALL.but(method=method, steps=130), 26, **setting)
+    ddp = 130 * 4 * (785 * 48 + 490) / 1e6
+    assert 26 - 1e-9 <= ddp / simulated.run(trial).megabytes < 28
 
 
 def test_the_tuner_follows_a_valley_and_tries_nothing_twice():

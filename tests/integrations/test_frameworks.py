@@ -25,10 +25,8 @@ def test_framework(job, tmp_path):
     "cases",
     [
         ["lightning-evaluating", "trainer-resumed"],
-        pytest.param(
-            ["accelerate", "accelerate-evaluating", "accelerate-plain", "fabric", "fabric-plain"],
-            marks=pytest.mark.soak,
-        ),
+        pytest.param(["accelerate", "accelerate-evaluating", "accelerate-plain"], marks=pytest.mark.soak),
+        pytest.param(["fabric", "fabric-plain"], marks=pytest.mark.soak),
         pytest.param(["lightning", "lightning-stopped", "trainer-evaluating"], marks=pytest.mark.soak),
         pytest.param(["lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak),
         pytest.param(
@@ -67,6 +65,27 @@ if accelerator.is_main_process:
         assert launcher.wait(200) == quits, log.read_text()
     weights = [float(each) for each in re.findall(r"holds (-?[\d.]+)", log.read_text())]
     assert quits or weights == pytest.approx(weights[:1] * 3)
+
+
+@pytest.mark.soak
+def test_a_script_that_just_ends_fails_for_a_lost_constraint_and_keeps_its_files(tmp_path):
+    (script := tmp_path / "script.py").write_text(f"""
+import os, torch
+from torch_asydagp import constraints
+from torch_asydagp.integrations.accelerate import AsyDAGPAccelerator
+accelerator, model = AsyDAGPAccelerator(cpu=True, constraint={{1: constraints.Box(5, None)}}), torch.nn.Linear(1, 1)
+model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), 0.1))
+for step in range(50):
+    accelerator.backward(model(torch.ones(1)).square().sum())
+    optimizer.step()
+    if step == 5 and accelerator.process_index:
+        os._exit(0)
+unclosed = open("{tmp_path}/saved", "w")
+unclosed.write(" ".join(model.state_dict()))
+""")
+    with command([*torchrun(2), script], log := tmp_path / "log") as launcher:
+        assert launcher.wait(200) == 1 and "constraint of the lost rank 1" in log.read_text(), log.read_text()
+    assert (tmp_path / "saved").read_text() == "weight bias"
 
 
 @pytest.mark.soak

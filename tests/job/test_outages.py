@@ -1,5 +1,6 @@
 """A rank whose data or constraint is its own is away for a while, or for good."""
 
+import itertools
 import os
 import random
 import signal
@@ -14,7 +15,7 @@ from tests.support.harness import Job, run, shared_array
 from torch_asydagp import AsyDAGP, RankLostError, constraints
 
 pytestmark = pytest.mark.processes
-STEPS = 200
+STEPS, BLOWS = 200, [signal.SIGKILL, signal.SIGSTOP]
 
 
 def classes():
@@ -22,7 +23,7 @@ def classes():
     return 0.6 * torch.randn(6, 16, generator=generator)[labels] + torch.randn(600, 16, generator=generator), labels
 
 
-def train(rank, board, blow, moment):
+def train(rank, board, blow, moment, loop="batches"):
     """Each rank alone has two classes. `board` has their steps, and whether rank 2 has been struck."""
     os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
     (inputs, labels), model = classes(), nn.Linear(16, 6)
@@ -30,7 +31,9 @@ def train(rank, board, blow, moment):
     opt = AsyDAGP(optim.Adam(model.parameters(), 0.02), model=model)
     opt.follow(optim.lr_scheduler.CosineAnnealingLR(opt, STEPS))
     torch.manual_seed(rank)
-    for rows in opt.batches(torch.utils.data.DataLoader((labels // 2 == rank).nonzero()[:, 0], 20, True), STEPS / 10):
+    loader = torch.utils.data.DataLoader((labels // 2 == rank).nonzero()[:, 0], 20, True)
+    own = itertools.islice(itertools.chain(*[loader] * (STEPS // 10)), board[rank], None)
+    for rows in opt.batches(loader, STEPS / 10) if loop == "batches" else own:
         if blow and rank == 2 and opt.progress >= moment * STEPS and not board[3]:
             board[3] = 1
             time.sleep(3) if blow == "busy" else os.kill(os.getpid(), blow)
@@ -49,18 +52,20 @@ def undisturbed():
 
 
 @pytest.mark.parametrize(
-    ("blow", "moment"),
+    ("blow", "moment", "loop"),
     [
-        (signal.SIGKILL, 0.85),
-        (signal.SIGSTOP, 0.1),
+        (signal.SIGKILL, 0.85, "batches"),
+        (signal.SIGSTOP, 0.1, "batches"),
+        (signal.SIGKILL, 0.1, "own"),
         *(
-            pytest.param(blow, round(random.Random(seed).random(), 2), marks=pytest.mark.soak)
-            for seed, blow in enumerate([signal.SIGKILL, signal.SIGSTOP, "busy"] * 3)
+            pytest.param(blow, round(random.Random(seed).random(), 2), loop, marks=pytest.mark.soak)
+            for loop, blows in [("batches", [*BLOWS, "busy"] * 3), ("own", BLOWS * 3)]
+            for seed, blow in enumerate(blows)
         ),
     ],
 )
-def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, undisturbed):
-    with Job(3, train, board := shared_array("q", 4), blow, moment, restartable=True) as job:
+def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, loop, undisturbed):
+    with Job(3, train, board := shared_array("q", 4), blow, moment, loop, restartable=True) as job:
         job.wait_for(lambda: board[3], "the blow")
         time.sleep(3)  # Longer than the whole run.
         if blow == signal.SIGKILL:

@@ -77,6 +77,18 @@ def test_quick_ranks_take_the_rows_of_a_slow_one(epochs, every, options):
 
 
 @pytest.mark.processes
+def test_a_rank_that_begins_late_asks_for_whole_accumulations():
+    def job(rank):
+        x, opt = quadratic.make(rank)
+        time.sleep(1.2 * (rank == 2))
+        seen = train(rank, x, opt, opt.batches(loader(2400, 5), 1), every=4)
+        opt.finish()
+        return seen
+
+    assert counts(*run(3, job)) == collections.Counter(range(2400))
+
+
+@pytest.mark.processes
 def test_ranks_in_step_take_ddps_batches():
     def job(rank):
         (x, opt), seen, data = quadratic.make(rank), [], loader(50, 4, drop_last=True)

@@ -95,22 +95,25 @@ def test_a_late_rank_takes_the_jobs_step_and_the_work_is_that_of_the_whole_world
     def train(rank, seen):
         x, opt = quadratic.make(rank, min_ranks=1)
         first = opt.stats()["steps"]
-        torch.optim.lr_scheduler.StepLR(opt, 10)
+        scheduler = torch.optim.lr_scheduler.StepLR(opt, 1, 0.5)
+        if rank == 0:
+            quadratic.step(rank, x, opt)
+            scheduler.step()
         while seen[0] < 100 or (rank == 0 and opt.stats()["live_ranks"] < 2):
             quadratic.step(rank, x, opt)
             seen[0] = opt.progress
             time.sleep(0.002)
         taken = sum(quadratic.step(rank, x, opt) or 1 for _ in opt.batches(range(10), 30))
         quadratic.step(rank, x, opt)
-        return first, taken, opt.finish().lost
+        return first, taken, opt.finish().lost, opt.param_groups[0]["lr"]
 
     seen = shared_array("i", 1)
     with Job(3, train, seen, restartable=True, first=[0]) as job:
         job.wait_for(lambda: seen[0] >= 100, "progress")
         job.start(2)
-        firsts, taken, lost = zip(*job.results([0, 2]), strict=True)
+        firsts, taken, lost, lrs = zip(*job.results([0, 2]), strict=True)
     assert firsts[0] == 0 and firsts[1] >= 100 and 900 <= sum(taken) < 950 and lost == ((1,), (1,))
-    assert any("opt.follow(scheduler)" in each for each in job.warnings[2])
+    assert lrs == (quadratic.LR / 2,) * 2, "a scheduler that nobody follows has started again on the late rank"
 
 
 def hold_or_climb(rank, board, climbers, set_up=0.0):

@@ -19,6 +19,7 @@ from torch.optim import Optimizer
 
 from ..job.data.rows import Rows
 from ..job.process_group import SET_UP
+from ..job.shutdown.lifetime import failing_the_exit
 from ._base import Ranks, trains, weakly
 
 
@@ -114,10 +115,12 @@ class OwnLoop(Ranks):
 
     def _finish_at_exit(self) -> None:
         """Another rank may still be about to save the model. But if the others train on, this one has quit early."""
-        for sync in (each.sync for each in self.managers[:1] if each.sync.is_apart and not hasattr(sys, "last_value")):
-            with contextlib.suppress(SystemExit):  # It has been stopped.
+        if not (managers := self.managers) or hasattr(sys, "last_value"):
+            return
+        if managers[0].sync.is_apart or any(each.consensus.lost_sets() for each in managers):
+            with failing_the_exit(), contextlib.suppress(SystemExit):  # It has been stopped.
                 self.agree_if_all_come()
-                if not sync.has_anyone_gone_by():
+                if not managers[0].sync.has_anyone_gone_by():
                     self.finish()
 
     def _count_step(self) -> None:

@@ -2,6 +2,7 @@
 
 The others cannot learn that data, and would forget it. So an absent rank's last update holds the model in place, and
 the steps of a loop count for nothing meanwhile. The loop and its schedule then go on from where they stood.
+The script's own loop cannot be made longer, so there a step waits for a rank that has been set aside.
 """
 
 import time
@@ -30,6 +31,11 @@ class Absences:
         self._counts, self._gaps, self._usual, self._heard_at = np.zeros((4, transport.size))
         self._owed = self._counted = 0
         self.ranks: Set[int] = frozenset()
+
+    def wait(self) -> None:
+        """Return once every rank that was set aside is back, or lost."""
+        if self._transport.view.membership.held:
+            self._transport.wait_until(lambda: not self._transport.view.membership.held)
 
     def count_step(self, loop: int) -> bool:
         """Return whether it counts. `loop` is the index of one that shares no rows, or else 0."""

@@ -40,6 +40,8 @@ class Stepping:
         manager.resuming.declare()
         node_ahead, counts = None, True
         if exchange is not None:
+            if manager.budget is None:
+                exchange.absences.wait()
             counts = exchange.absences.count_step(manager.sync.loops * (bool(manager.budget) and not manager.is_spare))
             node_ahead = exchange.node_ahead
         if stepper.lockstep:

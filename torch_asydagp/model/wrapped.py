@@ -30,7 +30,8 @@ def check_wrappable(inner: optim.Optimizer) -> None:
         raise ValueError(
             f"cannot wrap {name}: it holds another optimizer, so it may change the gradient after the other ranks have "
             f"been told of it, or step without them. Make AsyDAGP the innermost: have {name} hold "
-            f"AsyDAGP({type(held[0]).__name__}(...), model=model), and step {name} as before"
+            f"AsyDAGP({type(held[0]).__name__}(...), model=model), and step {name} as before. If it only joins "
+            "several optimizers, pass those as a list"
         )
     if isinstance(inner, optim.SparseAdam):
         raise ValueError("cannot wrap SparseAdam: the corrected gradient is dense. Use Adam and sparse=False")

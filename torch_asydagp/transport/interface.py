@@ -250,7 +250,6 @@ class Transport:
         return self._mesh.lock
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
-        """For the start and the end, not for steps."""
         self._mesh.wait_until(condition)
 
     def wait_for(self, decide: Callable[[], _Answer | None], seconds: float = math.inf) -> _Answer | None:

@@ -128,7 +128,7 @@ class Consensus:
         counts = {"steps": manager.taken, "counted_steps": steps, "counted_batches": batches}
         return {
             "intent": int(intent),
-            "lost_sets": self._lost_sets(),
+            "lost_sets": self.lost_sets(),
             "epochs": (batches + manager.progress.uncounted_batches) / length
             if (length := manager.progress.epoch_length)
             else -1.0,
@@ -136,7 +136,7 @@ class Consensus:
             **manager.monitor.whole_run(),
         }
 
-    def _lost_sets(self) -> list[int]:
+    def lost_sets(self) -> list[int]:
         """Return the missing ranks that had a set. One that never came may have, if any other has."""
         if (transport := self._manager.transport) is None:
             return []

@@ -30,6 +30,7 @@ _LEDGER = Topic(
         "holds": [int],
         "kept": [int],  # For its last step, after the loop.
         "offer": int,  # The most cells that it would give.
+        "grain": int,
         "is_idle": bool,
         "asked": int,  # The id of its last request.
         "ask": [int],  # While that is open: whom it asks, its load, the multiple that it wants, and below which cell.
@@ -44,13 +45,13 @@ class Ledger:
     """One rank's copy. The training thread calls the public methods.
 
     Attributes:
-        grain: the cells in one of this rank's steps.
+        grain: the cells in one of this rank's steps, or 0 until that is known.
         is_late: whether it has joined a running job, whose deal then prevails over any checkpoint's.
         shares: whether it gives cells of its own lanes away, and not only those that it has been given.
     """
 
     def __init__(self, rank: int) -> None:
-        self._rank, self.deal, self.grain, self.shares = rank, _NO_DEAL, 1, True
+        self._rank, self.deal, self.grain, self.shares = rank, _NO_DEAL, 0, True
         self._transport: Transport | None = None
         self.is_late = False
         self.done = self._own_done = self._todo = self._taken = self._kept = self._goal = Cells()
@@ -176,7 +177,8 @@ class Ledger:
             self._claim(range(self._epoch, self._epoch + 1))
 
     def _claim(self, epochs: range) -> None:
-        own = self.deal.lanes(self._rank, epochs) & self._goal
+        gifts = Cells.union(gift[1:] for post in self._peers.values() for gift in post["gifts"].values())
+        own = self.deal.lanes(self._rank, epochs) & self._goal - gifts
         self._todo |= own - self.done - self._taken - self._kept - self._held_by(self._peers)
 
     def _held_by(self, peers: dict[int, Any]) -> Cells:
@@ -187,6 +189,8 @@ class Ledger:
         if (transport := self._transport) is None or not self.deal.rows:
             return
         posts = {rank: post for rank, post in transport.posts(_LEDGER).items() if rank != self._rank}
+        if self._seen is not None and posts.keys() - self._seen[2].keys():  # A rank's first post: it is about to begin.
+            self._began_at = time.monotonic()
         is_early = time.monotonic() < self._began_at + _GRACE_SECONDS
         if self._seen == (seen := (transport.revision, is_early, posts)) and not has_changed:
             return
@@ -262,16 +266,17 @@ class Ledger:
     def _ask_if_short(self) -> bool:
         """Ask a little ahead, so that the answer comes in time."""
         below = (min(self._todo.edges[:1] or [self._epoch * self.deal.span]) // self.deal.span + 1) * self.deal.span
-        if (left := len(self._todo.below(below))) > 2 * self.grain:
+        grain = self.grain or max([self._batch_size, *(post["grain"] for post in self._peers.values())])
+        if (left := len(self._todo.below(below))) > 2 * grain:
             return False
-        load = left + self.grain * (not self._is_idle)
+        load = left + grain * (not self._is_idle)
         shares = {
-            rank: _share(len(Cells.union([post["holds"]]).below(below)), post["offer"], load, self.grain)
+            rank: _share(len(Cells.union([post["holds"]]).below(below)), post["offer"], load, grain)
             for rank, post in self._peers.items()
             if post["loop"]
         }
         if any(shares.values()):
-            self._asked, self._ask = self._asked + 1, [max(shares, key=shares.__getitem__), load, self.grain, below]
+            self._asked, self._ask = self._asked + 1, [max(shares, key=shares.__getitem__), load, grain, below]
         return bool(self._ask)
 
     def _give(self, load: int, grain: int, below: int) -> Cells:
@@ -305,6 +310,7 @@ class Ledger:
             "holds": (self._todo | self._taken).edges,
             "kept": self._kept.edges,
             "offer": self._offer,
+            "grain": self.grain,
             "is_idle": self._is_idle,
             "asked": self._asked,
             "ask": self._ask,

@@ -111,7 +111,7 @@ class StepNumbers(Budget):
         if self._work is not None:
             self._work.begin()
         if isinstance(self._feed, SharedRows):
-            self._feed.ledger.grain *= self._each
+            self._feed.ledger.grain = self._feed.rows.batch_size * self._each
             self._feed.ledger.shares = self._shares
 
     def has_turn(self) -> bool:

@@ -92,7 +92,7 @@ class Work:
                 if isinstance(feed, Cursor):
                     feed.learn_length()
                 else:  # Ranks that meet by their own counts of turns must take equally many.
-                    feed.ledger.grain = feed.rows.batch_size * max(1, accumulation.usual)
+                    feed.ledger.grain = feed.rows.batch_size * accumulation.usual
                     feed.ledger.shares = not manager.sync.calls.total
 
     def _check_is_further(self, name: str, goal: float | None, call: str, done: float) -> None:
@@ -110,7 +110,7 @@ class RowsBudget(Budget):
 
     def __init__(self, feed: SharedRows, index: int, epoch: int, batches: int, keep: int = 0) -> None:
         self._ledger, self._begin = feed.ledger, lambda: feed.begin(index, epoch, batches, keep)
-        self._ledger.grain, self._ledger.shares = feed.rows.batch_size, True
+        self._ledger.grain, self._ledger.shares = 0, True
 
     def begin(self) -> None:
         self._begin()

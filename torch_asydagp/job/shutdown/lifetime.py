@@ -1,11 +1,12 @@
 """Whether a rank is still open, and what it tells the others on each way out."""
 
 import contextlib
+import ctypes
 import gc
 import os
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ...transport import Phase, Transport
 from . import sigterm
@@ -25,6 +26,17 @@ def release_dropped() -> None:
         if thread.name == _RELEASE:
             thread.join()
     gc.collect()
+
+
+@contextlib.contextmanager
+def failing_the_exit() -> Iterator[None]:
+    """For an `atexit` function, whose errors Python only prints. The code is set after files have been flushed."""
+    try:
+        yield
+    except Exception:
+        libc = ctypes.CDLL(None)
+        libc.__cxa_atexit(libc._exit, ctypes.c_void_p(1), None)
+        raise
 
 
 class Lifetime:
