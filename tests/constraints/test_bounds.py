@@ -109,6 +109,7 @@ def test_bounds_that_cannot_all_hold_are_named_on_every_rank():
         assert "ranks 0, 2 cannot all hold" in failure.message and "On rank 2, bound home is" in failure.message
 
 
+@pytest.mark.soak
 def test_a_loop_that_waits_only_for_tol_gives_up_on_a_bound_that_nothing_meets(monkeypatch):
     monkeypatch.setattr("torch_asydagp.job.loop.goal._STALL_ROUNDS", 100)
     x = quadratic.variable(1.0)

@@ -12,6 +12,7 @@ from tests.support.harness import ROOT, output_of
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_it_learns_both_of_the_users_texts_from_one_text_a_rank(tmp_path):
     # Both periods are odd, so that the rows of 32 bytes start at every letter.
     kinds = [b"the quick brown fox jumps over a lazy dog. " * 500, "0123456789 äöüß\r\n".encode("cp1252") * 1270]

@@ -86,6 +86,7 @@ def test_smoothness_matches_the_eigenvalue():
     assert reference.smoothness(features) == pytest.approx(0.1220018, abs=1e-7)
 
 
+@pytest.mark.soak
 def test_the_linear_neyman_pearson_model_is_cvxpys(monkeypatch):
     """On a tenth of the images, which CVXPY solves in a moment."""
     everyone = [neyman_pearson.Site(*(images[::10] for images in site)) for site in neyman_pearson.sites(1)]

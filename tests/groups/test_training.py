@@ -170,6 +170,7 @@ def test_each_rank_holds_and_sends_only_its_slice():
     assert max(spreads) < 0.5  # Unaveraged, the slices would head for 1.5, 2.5 and 3.5.
 
 
+@pytest.mark.soak
 def test_a_model_with_fewer_values_than_a_group_has_ranks_and_a_group_that_only_relays():
     def train(rank):
         x = torch.zeros((), dtype=torch.float64, requires_grad=True)

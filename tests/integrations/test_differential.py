@@ -13,8 +13,8 @@ JOB = ["-m", "tests.integrations.differential_job"]
 @pytest.mark.parametrize(
     ("framework", "seeds", "shapes"),
     [
-        ("Accelerate", (0, 0), (1, 4, 7, 12, 14)),
-        pytest.param("Accelerate", (0, 8), (0, 2, 3, 5, 6, 8, 9, 10, 11, 13, 15), marks=pytest.mark.soak),
+        ("Accelerate", (0, 0), (1, 7, 14)),
+        pytest.param("Accelerate", (0, 8), (0, 2, 3, 4, 5, 6, 8, 9, 10, 11, 12, 13, 15), marks=pytest.mark.soak),
         pytest.param("Fabric", (8, 12), range(16), marks=pytest.mark.soak),
     ],
 )

@@ -24,9 +24,9 @@ def test_framework(job, tmp_path):
 @pytest.mark.parametrize(
     "cases",
     [
-        ["lightning-evaluating", "trainer-resumed"],
+        ["trainer-resumed"],
         pytest.param(["accelerate", "accelerate-evaluating", "accelerate-plain"], marks=pytest.mark.soak),
-        pytest.param(["fabric", "fabric-plain"], marks=pytest.mark.soak),
+        pytest.param(["fabric", "fabric-plain", "lightning-evaluating"], marks=pytest.mark.soak),
         pytest.param(["lightning", "lightning-stopped", "trainer-evaluating"], marks=pytest.mark.soak),
         pytest.param(["lightning-frozen", "trainer", "trainer-late", "lightning-resumed"], marks=pytest.mark.soak),
         pytest.param(

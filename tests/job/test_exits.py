@@ -44,7 +44,7 @@ def run_ranks(way, tmp_path):
 @pytest.mark.parametrize(
     ("way", "codes", "rank_0_says"),
     [
-        ("destroy", [0, 0], "lost ()"),
+        pytest.param("destroy", [0, 0], "lost ()", marks=pytest.mark.soak),
         pytest.param("drop", [0, 0], "training", marks=pytest.mark.soak),
         ("exception", [0, 1], "lost rank 1 (it failed)"),
         pytest.param("exception in with", [0, 1], "lost (1,)", marks=pytest.mark.soak),

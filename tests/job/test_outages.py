@@ -23,6 +23,11 @@ def classes():
     return 0.6 * torch.randn(6, 16, generator=generator)[labels] + torch.randn(600, 16, generator=generator), labels
 
 
+def pause_for(blow, loop):
+    """A plain loop uses up its batches in the 2 s that it takes to notice a freeze, so it must last far longer."""
+    return 0.1 if (blow, loop) == (signal.SIGSTOP, "own loop") else 0.01
+
+
 def train(rank, board, blow, moment, loop="batches"):
     """Each rank alone has two classes. `board` has their steps, and whether rank 2 has been struck."""
     os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
@@ -37,7 +42,7 @@ def train(rank, board, blow, moment, loop="batches"):
         if blow and rank == 2 and opt.progress >= moment * STEPS and not board[3]:
             board[3] = 1
             time.sleep(3) if blow == "busy" else os.kill(os.getpid(), blow)
-        time.sleep(0.01)
+        time.sleep(pause_for(blow, loop))
         opt.zero_grad()
         nn.functional.cross_entropy(model(inputs[rows]), labels[rows]).backward()
         opt.step()
@@ -56,10 +61,10 @@ def undisturbed():
     [
         (signal.SIGKILL, 0.85, "batches"),
         (signal.SIGSTOP, 0.1, "batches"),
-        (signal.SIGKILL, 0.1, "own"),
+        (signal.SIGKILL, 0.1, "own loop"),
         *(
             pytest.param(blow, round(random.Random(seed).random(), 2), loop, marks=pytest.mark.soak)
-            for loop, blows in [("batches", [*BLOWS, "busy"] * 3), ("own", BLOWS * 3)]
+            for loop, blows in [("batches", [*BLOWS, "busy"] * 3), ("own loop", BLOWS * 3)]
             for seed, blow in enumerate(blows)
         ),
     ],
@@ -67,7 +72,7 @@ def undisturbed():
 def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, loop, undisturbed):
     with Job(3, train, board := shared_array("q", 4), blow, moment, loop, restartable=True) as job:
         job.wait_for(lambda: board[3], "the blow")
-        time.sleep(3)  # Longer than the whole run.
+        time.sleep(STEPS * pause_for(blow, loop) + 1)  # Longer than the whole run.
         if blow == signal.SIGKILL:
             job.start(2)
         job.signal(2, signal.SIGCONT)
@@ -77,7 +82,8 @@ def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, loop, und
     assert list(summary.steps.values()) == pytest.approx(board[:3], abs=2), "a kill may cost the count of one or two"
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.soak)])
+@pytest.mark.parametrize("blow", BLOWS)
+@pytest.mark.soak
 def test_a_convex_problem_is_exact_after_an_outage_that_outlasts_its_steps(blow):
     def solve(rank, board):
         os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"

@@ -50,6 +50,7 @@ def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path
 
 
 @pytest.mark.parametrize("hosts", [{"count": 2}], indirect=True)
+@pytest.mark.soak
 def test_hosts_of_unlike_sizes_train_as_groups_through_a_firewall(hosts, tmp_path):
     logs = [tmp_path / f"host{index}.log" for index in range(2)]
     launch = ["asydagp-run", "--nnodes=2", "--nproc-per-node=2,1", f"--master-addr={hosts.address(0)}"]

@@ -17,6 +17,7 @@ from torch_asydagp.launcher.command import main
 
 @pytest.mark.processes
 @pytest.mark.parametrize("failures", [1, pytest.param(2, marks=pytest.mark.soak)])
+@pytest.mark.soak
 def test_torchrun_restarts_the_job_and_no_survivor_saves_a_part_of_it(failures, tmp_path):
     output_of([*torchrun(2), "--max-restarts=2", *JOB, tmp_path, failures, "--two"], tmp_path / "log")
     assert starts(tmp_path) == 2 * (1 + failures) and results(tmp_path)[:, 0].tolist() == [2, 2]
@@ -58,6 +59,7 @@ def test_asydagp_run_restarts_a_sharded_group_together_while_the_other_trains_on
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(

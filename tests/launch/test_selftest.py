@@ -8,6 +8,7 @@ from torch_asydagp import selftest
 
 
 @pytest.mark.processes
+@pytest.mark.soak
 def test_started_alone_it_launches_two_ranks_that_pass_and_time_a_step(tmp_path):
     command = [sys.executable, "-m", "torch_asydagp.selftest", "--device", "cpu", "--millions", 0.3]
     output = output_of(command, tmp_path / "log")

@@ -50,7 +50,8 @@ def test_alone_it_is_clip_grad_norm(make, either_kernel):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "make", "is_constrained"), [(3, sgd(0.2), False), (8, sgd(0.2), False), (3, lambda _: 0.2, True)]
+    ("ranks", "make", "is_constrained"),
+    [(3, sgd(0.2), False), pytest.param(8, sgd(0.2), False, marks=pytest.mark.soak), (3, lambda _: 0.2, True)],
 )
 def test_the_optimum_of_unlike_data_is_exact(ranks, make, is_constrained):
     def gradient(rank, x):
@@ -62,7 +63,7 @@ def test_the_optimum_of_unlike_data_is_exact(ranks, make, is_constrained):
     cluster.steps_to(gradient, quadratic.optimum(range(ranks), is_constrained), 1e-6, most=2000)
 
 
-@pytest.mark.parametrize("ranks", [3, 8])
+@pytest.mark.parametrize("ranks", [3, pytest.param(8, marks=pytest.mark.soak)])
 def test_rare_large_rows_count_about_as_under_ddp(ranks):
     def gradient(rank, x):
         return x - (30.0 * (torch.rand(4, generator=generator) < 0.1)).mean()

@@ -48,7 +48,7 @@ def centrally(make_inner, gradient, start, size, steps):
         *((functools.partial(optim.SGD, momentum=0.9), 4, timing) for timing in TIMINGS),
         (optim.Adam, 2, "staggered"),
         pytest.param(optim.Adam, 8, "staggered", marks=pytest.mark.soak),
-        (optim.Adam, 4, "straggler"),
+        pytest.param(optim.Adam, 4, "straggler", marks=pytest.mark.soak),
         (optim.RMSprop, 4, "a step late"),
     ],
 )
@@ -126,7 +126,7 @@ def test_extrapolated_mixing_shows_ranks_the_error_that_their_own_steep_loss_hid
         (Topology.exponential(3), False, {"drop": 0.8}),
         (Topology.exponential(3), True, {"delay": 2.0}),
         (Topology.exponential(3), True, TIMINGS["straggler"]),
-        (Topology.star(4), False, TIMINGS["straggler"]),
+        pytest.param(Topology.star(4), False, TIMINGS["straggler"], marks=pytest.mark.soak),
         pytest.param(Topology.ring(8), False, TIMINGS["straggler"], marks=pytest.mark.soak),
     ],
     ids=["loss", "delay", "straggler", "slow hub", "long ring"],
@@ -159,7 +159,14 @@ def test_sparse_coarse_updates_reach_the_constrained_optimum(options, wraps):
     network.steps_to(gradient, expected, 1e-6, most=10_000)
 
 
-@pytest.mark.parametrize("options", [{"send_every": 10}, {"delay": 5}, {"send_every": 10, "delay": 5}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        *(pytest.param(each, marks=pytest.mark.soak) for each in ({"send_every": 10}, {"delay": 5})),
+        {"send_every": 10, "delay": 5},
+    ],
+    ids=str,
+)
 def test_local_steps_count_in_full_however_seldom_and_late_the_updates(either_tracker, options):
     generator = torch.Generator().manual_seed(0)
     network = Ranks(4, torch.zeros(2000), lambda params: torch.optim.SGD(params, 0.01), **options)

@@ -70,7 +70,7 @@ def test_momentum_saves_nearly_the_steps_that_it_does_under_ddp(timing, ratio):
         for topology, quick in [
             (Topology.ring(2), TIMINGS),
             (Topology.exponential(5), ["straggler"]),
-            (Topology.star(4), ["loss"]),
+            (Topology.star(4), []),
         ]
         for timing in TIMINGS
     ],
@@ -82,6 +82,7 @@ def test_it_stays_exact_and_stays_there(topology, timing):
     assert problem.is_solved(network.run(problem.gradient, 200), 1e-9)
 
 
+@pytest.mark.soak
 def test_an_lr_over_the_inverse_curvature_converges():
     assert Problem(4).steps_on(start(4, heavy_ball(1.5), delay=0.5), 1e-6) < 2000
 

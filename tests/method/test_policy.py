@@ -81,7 +81,9 @@ def test_losing_a_rank_with_the_others_data_does_not_throw_them_off_the_optimum(
     ("topology", "inner", "options"),
     [
         (Topology.exponential(4), lambda _: 0.2, {}),
-        (Topology.star(5), lambda params: torch.optim.SGD(params, 0.1, 0.5), {"delay": 1.0}),
+        pytest.param(
+            Topology.star(5), lambda params: torch.optim.SGD(params, 0.1, 0.5), {"delay": 1.0}, marks=pytest.mark.soak
+        ),
         (Topology.random(6, 0.5), lambda _: 0.2, {"send_every": 2}),
         (Topology.ring(5), lambda _: 0.2, {}),
     ],

@@ -143,7 +143,12 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing(spoil, message):
 
 @pytest.mark.filterwarnings("ignore:Using a non-tuple sequence")
 @pytest.mark.parametrize(
-    "kind", [optim.Adam, functools.partial(optim.SGD, momentum=0.5), optim.Adafactor, Lion, AdamWScheduleFree]
+    "kind",
+    [
+        optim.Adam,
+        functools.partial(optim.SGD, momentum=0.5),
+        *(pytest.param(each, marks=pytest.mark.soak) for each in (optim.Adafactor, Lion, AdamWScheduleFree)),
+    ],
 )
 def test_any_damage_is_refused_on_loading_or_does_no_harm(kind):
     def places(value):

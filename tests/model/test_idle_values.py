@@ -32,7 +32,7 @@ def test_a_value_with_no_gradient_on_any_rank_stays_as_it_is(bits, start):
         assert torch.equal(x[~IS_TRAINED], START[~IS_TRAINED]) and (x != START)[IS_TRAINED].all()
 
 
-@pytest.mark.parametrize("bits", [8, 4])
+@pytest.mark.parametrize("bits", [pytest.param(8, marks=pytest.mark.soak), 4])
 def test_a_rare_value_moves_about_as_under_ddp_and_then_comes_to_rest(bits):
     def gradient(rank, x):
         calls[rank] += 1
@@ -51,7 +51,10 @@ def test_a_rare_value_moves_about_as_under_ddp_and_then_comes_to_rest(bits):
     assert (later - found).abs().mean() < 0.03 * expected.abs().mean()
 
 
-@pytest.mark.parametrize(("bits", "slowness"), [(False, 5), (16, 1), (8, 1), (4, 1), (4, 5), (2, 1)])
+@pytest.mark.parametrize(
+    ("bits", "slowness"),
+    [(4, 5), (2, 1), *(pytest.param(*each, marks=pytest.mark.soak) for each in [(False, 5), (16, 1), (8, 1), (4, 1)])],
+)
 def test_weight_decay_alone_moves_a_value_as_under_ddp(bits, slowness, either_kernel):
     def make(params):
         return optim.AdamW(params, 1e-3, weight_decay=0.1)

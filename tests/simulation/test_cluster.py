@@ -43,7 +43,7 @@ def test_a_seed_gives_the_same_run():
         (Topology.exponential(5), True),
         (Topology.star(4), True),
         (Topology.random(5, 0.5), False),
-        (Topology.ring(5), False),
+        pytest.param(Topology.ring(5), False, marks=pytest.mark.soak),
     ],
     ids=["exponential", "star", "random", "ring"],
 )

@@ -55,7 +55,7 @@ def distort(generator, value):
     return value
 
 
-@pytest.mark.parametrize("bits", [None, 4])
+@pytest.mark.parametrize("bits", [pytest.param(None, marks=pytest.mark.soak), 4])
 def test_fuzzed_frames_rosters_updates_and_parcels(monkeypatch, bits):
     generator, complaints = random.Random(bits), set()
     for _ in range(400):

@@ -75,6 +75,7 @@ def test_all_ranks_hear_why_one_can_make_no_link(name, value, cause):
     assert all(cause in failure.message for failure in run(2, start, allow_failures=True))
 
 
+@pytest.mark.soak
 def test_a_job_grows_as_ranks_come_and_shrinks_on_sigterm():
     board = Board(4)
     options = {"min_ranks": 2, "topology": Topology.ring(4), "lost_after": 1000}

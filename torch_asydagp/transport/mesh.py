@@ -149,7 +149,7 @@ class Mesh:
             self._spread_news()
 
     def wait_until(self, condition: Callable[[], bool]) -> None:
-        """Poll until `condition`, called under the lock, holds. For the start and the end, not for steps."""
+        """Poll until `condition`, called under the lock, holds."""
         quiet_since = time.monotonic()
         while True:
             with self.lock:
