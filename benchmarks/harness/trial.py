@@ -38,7 +38,6 @@ class Trial:
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     optimizer: str = "AdamW"
     lr: float = 0.02
-    clip: bool = False
     ranks: int = 4
     steps: int = 0
     split: str = "mixed"
@@ -150,8 +149,6 @@ class Learner:
         self.model.zero_grad()
         for batch in (parts := parts or [self.draw()]):
             (self.task.loss(module or self.model, batch) / len(parts)).backward()
-        if self._trial.clip:
-            nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
         for each in (*self.optimizers, *self._schedules):
             each.step()
 

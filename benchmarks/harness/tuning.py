@@ -75,8 +75,7 @@ def tuned_trial(
     def losses(settings: list[Setting]) -> list[float]:
         return [mean(each).loss for each in outcomes([apply(trial, **setting) for setting in settings], [SEED])]
 
-    optimizer = trial.optimizer + " with clipping" * trial.clip
-    name = f"{trial.task}, {optimizer}, {trial.length} steps, {trial.split}: {trial.label}"
+    name = f"{trial.task}, {trial.optimizer}, {trial.length} steps, {trial.split}: {trial.label}"
     return apply(trial, **tuned(args, name, {"lr": trial.lr} | (guess or {}), [LR, *axes], losses))
 
 

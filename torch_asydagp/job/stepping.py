@@ -9,7 +9,8 @@ from ..method.policy import Plan
 from ..method.rule import NO_TRACKING
 from ..model.health import DIVERGENCE_ADVICE
 from ..model.lockstep import Point
-from ..model.stepper import Groups, Residuals
+from ..model.rates import Groups
+from ..model.stepper import Residuals
 from .exchange import Exchange
 from .loop.goal import Goal
 from .progress import STEPS, TAKEN

@@ -44,7 +44,7 @@ def save(
         "shapes": _shapes(stepper),
         "mark": mark_of([entry.param for entry in stepper.layout.entries]),
         **({"shard": list(stepper.shard)} if stepper.shard else {}),
-        "peak_lrs": list(stepper.peak_lrs),
+        "peak_lrs": list(stepper.rates.peaks),
         "vectors": {"g": unused, "h": unused} | {name: vector.clone() for name, vector in held.items()},
     }
 
@@ -101,7 +101,7 @@ def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, master: bool) -> None:
-    stepper.set_peak_lrs(saved["peak_lrs"])
+    stepper.rates.set_peaks(saved["peak_lrs"])
     stepper.reset_trackers()
     if stepper.matching is not None:
         stepper.matching.heterogeneity.terms = list(saved["ratios"])

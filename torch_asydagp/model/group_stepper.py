@@ -19,10 +19,11 @@ from .group import Group
 from .group_set import GroupSet
 from .layout import Layout
 from .lockstep import Point
+from .rates import Groups
 from .reducer import Reducer
 from .shards import check_mesh, is_sharded
 from .slices import Slices
-from .stepper import Groups, Stepper, Urge
+from .stepper import Stepper, Urge
 from .wrapped import Wrapped
 
 
@@ -100,11 +101,11 @@ class GroupStepper(Stepper):
             flags = self.lockstep.all_of_each([place in wrapped.unused for place in range(len(self._params))])
             wrapped.unused = {place for place, flag in enumerate(flags) if flag}
         if self._is_sharded:
-            wrapped.step(stride, self._damping)
+            wrapped.step(stride, self.rates.damping)
             return
         with self._feeding() as fed:
             self._spread([wrapped.target(param) for param in self._params], fed)
-            wrapped.step(stride, self._damping, fed=fed)
+            wrapped.step(stride, self.rates.damping, fed=fed)
 
     @contextlib.contextmanager
     def _feeding(self) -> Iterator[list[Tensor]]:

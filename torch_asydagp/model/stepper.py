@@ -18,11 +18,11 @@ from ..method.matching import Matching, Sample
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Heard, State, StepGains
 from ..method.stride import Stride
-from ..support.checks import number
 from .clipping import Clip, Clipper, Params
 from .health import DIVERGENCE_ADVICE, check_gradients, check_parameters, dense_gradients
 from .layout import Entry, Layout, absorb, is_finite
 from .lockstep import Lockstep
+from .rates import Groups, Rates
 from .readings import Readings
 from .reducer import Reducer
 from .regions import Region, nearest, try_out
@@ -30,7 +30,6 @@ from .together import parts_of
 from .wrapped import Wrapped
 
 _NO_CLIP = Clip()
-Groups = Sequence[dict[str, Any]]
 Urge = Callable[[float, float, float], rule.Scale]  # `Policy.urge`, for this rank.
 
 
@@ -67,10 +66,7 @@ class Stepper:
         self.matching = None if inner is None else Matching(has_set=bool(regions), has_decoupled_decay=decays)
         self._readings = Readings(layout, has_samples=inner is not None)
         self._unread: tuple[bool, bool] | None = None  # Whether the last step measured, and whether it sampled.
-        self.peak_lrs = [0.0] * len(groups)
-        self._damping = 1.0
-        self._references: list[float] = []
-        self._read_rates(groups)
+        self.rates = Rates(groups, regions)
         self.residuals = Residuals(math.nan, math.nan)
         self.norm = 0.0
         self.gather()
@@ -128,7 +124,7 @@ class Stepper:
         urge = self._urge_of_node(urge)
         n = self.state.n if urge is not None else None
         old_push = 0.0 if n is None else n.norm().item()
-        rates, wrapped, (gains, stride, ahead) = self._read_rates(groups), self.wrapped, plan
+        rates, wrapped, (gains, stride, ahead) = self.rates.read(groups), self.wrapped, plan
         if self._offset is None and any(ahead):
             self._offset = self.layout.zeros()
         vectors = self._vectors(is_sampled=stride is not None)
@@ -138,8 +134,8 @@ class Stepper:
                 ahead,
                 -1.0 if group.get("maximize") else 1.0,
                 0.0 if wrapped is None else wrapped.ridge(index),
-                rates[index] * self._damping,
-                self._references[index],
+                rates[index] * self.rates.damping,
+                self.rates.references[index],
                 wrapped is not None,
                 not self.regions,
                 measure,
@@ -159,7 +155,9 @@ class Stepper:
         unused = {self.layout.entries[place].param for place in (wrapped.unused if wrapped else ())}
         try:
             for index, ((clip, limit), is_stepped), run in self._runs(self.weight, kind):
-                idle = wrapped.idle_factor(index, stride, self._damping, job_steps) if wrapped and is_stepped else 0.0
+                idle = (
+                    wrapped.idle_factor(index, stride, self.rates.damping, job_steps) if wrapped and is_stepped else 0.0
+                )
                 passes.advance(vectors, run, heard, terms[index]._replace(clip=clip, limit=limit, idle=idle))
             on_heard()
             if wrapped is None:
@@ -185,7 +183,7 @@ class Stepper:
         self.linearise()
         vectors = self._vectors(is_sampled=False)
         for index, _, run in self._runs():
-            lr, mu = self.peak_lrs[index] * self._damping, self._references[index]
+            lr, mu = self.rates.peaks[index] * self.rates.damping, self.rates.references[index]
             terms = Terms(gains, Weights(), 1.0, 0.0, lr, mu, False, not self.regions, False)
             passes.advance(vectors, [slot._replace(gradient=None) for slot in run], heard, terms)
         self._conclude(False, False, gains)
@@ -224,8 +222,8 @@ class Stepper:
             if entry.param in known and known[entry.param].cut == entry.cut:
                 entry.view(self.state.x).copy_(known[entry.param].view(earlier.state.x))
         self.gather()
-        kept = earlier.peak_lrs[: len(self.peak_lrs)]
-        self.set_peak_lrs([*kept, *self.peak_lrs[len(kept) :]])
+        kept = earlier.rates.peaks[: len(self.rates.peaks)]
+        self.rates.set_peaks([*kept, *self.rates.peaks[len(kept) :]])
         if self.matching is not None and earlier.matching is not None:  # Only the first gradients can tell.
             self.matching.heterogeneity.terms = earlier.matching.heterogeneity.terms
 
@@ -239,7 +237,7 @@ class Stepper:
         """How far the projection moved the last step."""
         return math.hypot(
             *(
-                state.n.norm().item() * self._references[region.groups[0]]
+                state.n.norm().item() * self.rates.references[region.groups[0]]
                 for region, state in zip(self.regions, self._region_states, strict=True)
                 if state.n is not None
             )
@@ -255,48 +253,26 @@ class Stepper:
         """Return each bound's value, and its multiplier in the problem whose loss is the mean over `nodes`."""
         if self.bounds is None:
             return {}
-        scale = nodes * self._references[self.regions[0].groups[0]] or math.inf
+        scale = nodes * self.rates.references[self.regions[0].groups[0]] or math.inf
         rows = {"bound": self.bounds.values, "multiplier": self.bounds.multipliers() / scale}
         names = self.bounds.names
         return {
             f"{kind}/{name}": float(value) for kind, row in rows.items() for name, value in zip(names, row, strict=True)
         }
 
-    def _read_rates(self, groups: Groups) -> list[float]:
-        """Return each group's lr, and keep the reference step mu at the peak of its schedule."""
-        if len(groups) != len(self.peak_lrs):
-            raise RuntimeError("add a parameter group with add_param_group() of the AsyDAGP, and remove none")
-        rates, peaks = [], []
-        for group, peak in zip(groups, self.peak_lrs, strict=True):
-            lr = group["lr"]
-            rates.append(lr if type(lr) is float and 0 <= lr < math.inf else _checked_rate(lr))
-            peaks.append(max(peak, rates[-1], float(group.get("initial_lr", 0)), float(group.get("max_lr", 0))))
-        if peaks != self.peak_lrs or not self._references:
-            self.set_peak_lrs(peaks)
-        return rates
-
     def adapt(self, damping: float, has_filters: bool, weight: float, nodes: int) -> None:
-        """Scale this rank's steps, as if its lr were that much smaller, and hold g and h only if they are used."""
+        """Fit the graph in force. g and h are held only if they are used."""
         self.weight, self._nodes = weight, nodes
         if has_filters != (self.state.g is not None):
             g, h = (self.layout.zeros() if has_filters else None for _ in range(2))
             self.state = self.state._replace(g=g, h=h)
-        if damping != self._damping:
-            self._damping = damping
-            self.set_peak_lrs(self.peak_lrs)
-
-    def set_peak_lrs(self, peaks: Sequence[float]) -> None:
-        self.peak_lrs, self._references = list(peaks), [peak * self._damping for peak in peaks]
-        # One mu for a whole region: scaled part by part, n would no longer be normal to the set.
-        for region in self.regions:
-            for group in region.groups:
-                self._references[group] = max(peaks[member] for member in region.groups) * self._damping
+        self.rates.damp(damping)
 
     def _urge_of_node(self, urge: Urge | None) -> Urge | None:
         return urge
 
     def _move(self, wrapped: Wrapped, stride: Stride | None) -> None:
-        wrapped.step(stride, self._damping)
+        wrapped.step(stride, self.rates.damping)
 
     def _publish(self) -> None:
         """The step has left this rank's values in the parameters."""
@@ -327,7 +303,7 @@ class Stepper:
         if self._is_prompt:
             self._take_in(*self._readings.fetch()[:2])
         for region, state in zip(self.regions, self._region_states, strict=True):
-            rule.project(state, region.project, self._references[region.groups[0]], gains)
+            rule.project(state, region.project, self.rates.references[region.groups[0]], gains)
             if self._is_prompt and not is_finite(state.x):  # Else the next `check` finds it.
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
@@ -352,8 +328,3 @@ class Stepper:
         for vector in self.state[1:]:
             if vector is not None:
                 vector.zero_()
-
-
-def _checked_rate(lr: Any) -> float:
-    # A schedule that ends at zero can land a rounding error below it.
-    return 0.0 if isinstance(lr, float) and -1e-12 < lr < 0 else number("lr", lr, "[0, inf)")
