@@ -272,6 +272,7 @@ def fabric(rank):
 
 
 def rank_main(script, way, folder, port, number):
+    os.setsid()  # As under a launcher. Linux shares the CPU by session, so other tests' ranks would starve these.
     place = {"RANK": number, "LOCAL_RANK": number % 2, "GROUP_RANK": number // 2, "MASTER_PORT": port}
     os.environ.update({name: str(value) for name, value in place.items()})
     os.environ.update(WORLD_SIZE=str(SIZE), LOCAL_WORLD_SIZE="2", MASTER_ADDR="127.0.0.1")

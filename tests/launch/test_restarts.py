@@ -159,7 +159,8 @@ def test_a_rank_that_may_come_alone_does_not_connect_its_device_at_once(monkeypa
 def test_a_script_starts_as_under_python_and_importing_the_package_leaves_torch_as_it_is(tmp_path):
     (script := tmp_path / "script.py").write_text(
         "print('names', sorted(name for name in globals() if not name.startswith('__')))\n"
-        "import sys, torch.distributed as dist\n"
+        "import gc, sys, torch.distributed as dist\n"
+        "assert gc.isenabled()\n"
         "before = {**vars(dist), **vars(dist.distributed_c10d)}\n"
         "import torch_asydagp.integrations\n"
         "assert all(value is before.get(name, value) for name, value in vars(dist.distributed_c10d).items())\n"

@@ -154,11 +154,8 @@ def test_a_long_file_takes_little_more_memory_than_its_size(tmp_path, monkeypatc
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(
-    ("text", "message"), [("0 1\n1 2\n2 0\n", "over 2 edges"), ("1 " * 3000, "over 2,048 columns")]
-)
-def test_too_many_edges_or_columns_are_refused(text, message, tmp_path, monkeypatch):
-    monkeypatch.setattr(edge_list, "MOST_EDGES", 2)
-    (tmp_path / "graph").write_text(text)
+@pytest.mark.parametrize(("part", "message"), [("0 1\r", "over 1,100,000 lines"), ("1 ", "over 2,048 columns")])
+def test_too_many_lines_or_columns_are_refused(part, message, tmp_path):
+    (tmp_path / "graph").write_text(part * 1_100_001)
     with pytest.raises(ValueError, match=message):
         Topology.from_file(tmp_path / "graph")

@@ -1,6 +1,7 @@
 """What a rank that may be restarted alone runs first. It then runs the script, as Python itself would."""
 
 import functools
+import gc
 import inspect
 import os
 import runpy
@@ -9,11 +10,14 @@ from typing import Any
 
 import torch.distributed as dist
 
-COMMAND = f"__import__('importlib').import_module('{__name__}').main()"  # For `python -c`. It leaves no name behind.
+# For `python -c`. It leaves no name behind. Collecting garbage while torch is imported would only delay a restart.
+COMMAND = f"__import__('gc').disable(); __import__('importlib').import_module('{__name__}').main()"
 
 
 def main() -> None:
     """The arguments are a script's path, or -m and a module, and then the script's own."""
+    gc.freeze()
+    gc.enable()
     make_groups_restartable()
     del sys.argv[0]
     if sys.argv[0] == "-m":

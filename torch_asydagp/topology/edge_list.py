@@ -10,8 +10,8 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-MOST_BYTES = 32 << 20  # The complete graph on 1,024 ranks takes 8 MB.
-MOST_EDGES, _MOST_COLUMNS = 1 << 20, 1 << 11
+MOST_BYTES = 32 << 20  # The complete graph on 1,024 ranks takes 8 MB, and a million lines.
+_MOST_LINES, _MOST_COLUMNS = 1_100_000, 1 << 11
 _LIMIT = "the limit for a topology file; see Topology.from_edges"
 
 _NUMBER = re.compile(r"[-+\u2212]?[\d.]+(?:[eE][-+]?\d+)?")
@@ -57,8 +57,6 @@ def read_edges(path: str | os.PathLike[str]) -> set[tuple[int, int]]:
                 f"and the same columns on every line; got {row.text.strip()[:80]!r}"
             )
         edges.add((ranks[0], ranks[1]))
-        if len(edges) > MOST_EDGES:
-            raise ValueError(f"{path} has over {MOST_EDGES:,} edges, {_LIMIT}")
         has_more |= row.has_attributes or len(row.fields) > max(columns) + 1
     if has_more:
         warnings.warn(
@@ -75,7 +73,11 @@ def _lines(path: str | os.PathLike[str]) -> Iterator[_Line]:
         if len(raw := file.read(MOST_BYTES + 1)) > MOST_BYTES:
             raise ValueError(f"{path} is over {MOST_BYTES >> 20} MiB, {_LIMIT}")
     # Only digits and separators carry meaning, so a comment in another code page may be garbled.
-    for number, line in enumerate(io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace"), 1):
+    text_file = io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), "replace")
+    if text_file.read().count("\n") > _MOST_LINES:
+        raise ValueError(f"{path} has over {_MOST_LINES:,} lines, {_LIMIT}")
+    text_file.seek(0)
+    for number, line in enumerate(text_file, 1):
         line = re.sub(r"[\ufeff\u200b\x1a\n]", "", unicodedata.normalize("NFKC", line))
         text, brace, attributes = _COMMENT.sub("", line).strip().partition("{")
         if brace and not attributes.endswith("}"):
