@@ -178,7 +178,7 @@ def data_of_a_ranks_own_shares_work_only_if_asked():
     seen, data = collections.Counter(), TensorDataset(common.INPUTS, common.TARGETS, torch.arange(len(common.INPUTS)))
     loader = DataLoader(data, 8, sampler=range(RANK, len(data), 2), num_workers=1, persistent_workers=True)
     with pytest.warns(RuntimeWarning, match="pass share_work=True") if RANK == 0 else contextlib.nullcontext():
-        (fitter := trainer(max_epochs=3, use_distributed_sampler=False)).fit(Seeing(), loader)
+        (fitter := trainer(max_epochs=3, use_distributed_sampler=False)).fit(Seeing(slow=3), loader)
     assert [seen[row] for row in loader.sampler] == [3] * len(loader.sampler)
     seen.clear()
     (fitter := trainer({"share_work": True}, max_epochs=5, use_distributed_sampler=False)).fit(Seeing(), loader)
