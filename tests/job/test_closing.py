@@ -56,14 +56,14 @@ def test_the_loop_ends_with_every_collective_matched(collective, every):
 def test_the_loop_ends_with_the_calls_of_some_ranks_matched(call):
     def train(rank):
         (x, opt), pair, count = make(), dist.new_group([0, 2]), 0
-        for _ in opt.batches(range(10)):
+        for _ in opt.batches(range(5)):  # So few that rank 1 does not take the others for absent.
             step(x, opt, rank)
             if rank != 1 and call == "barrier":
                 dist.barrier(pair)
             elif rank != 1:
                 (dist.send if rank else dist.recv)(torch.zeros(1), 2 - rank)
             count += 1
-            while rank == 2 and count == 1 and opt.progress < 10:  # Rank 0 is in its next call when the work is done.
+            while rank == 2 and count == 1 and opt.progress < 5:  # Rank 0 is in its next call when the work is done.
                 time.sleep(0.01)
         opt.finish()
         return count

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar import layout_pb2
 
 from tests.support import quadratic
-from tests.support.harness import run
+from tests.support.harness import run, shared_array
 from torch_asydagp import AsyDAGP, Topology, constraints
 
 pytestmark = pytest.mark.processes
@@ -61,20 +61,22 @@ def test_values_against_a_step_worked_by_hand():
 
 
 def test_the_dashboard_shows_the_straggler_against_the_jobs_progress(tmp_path):
-    def train(rank):
-        x, opt = quadratic.make(rank, writer=tmp_path, log_interval=0)
+    def train(rank, taken):
+        x, opt = quadratic.make(rank, writer=tmp_path, log_interval=0, pace=0.04)
         with opt:
-            for _ in opt.steps(mean=100):
+            for _ in opt.steps(mean=30):
                 quadratic.step(rank, x, opt)
-                time.sleep(0.05 * rank)
+                taken[rank] += 1
+                while rank and taken[0] < 8 * taken[1] and opt.progress < 30:  # As much slower on any machine.
+                    time.sleep(0.01)
 
-    run(2, train)
+    run(2, train, shared_array("q", 2), fresh=True)
     quick, slow = (EventAccumulator(str(tmp_path / f"rank{rank}")).Reload() for rank in range(2))
     layout = layout_pb2.Layout.FromString(quick.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
     speed, share, waiting = (chart.multiline.tag[0].rstrip("$") for chart in layout.category[0].chart)
     for tag in (speed, share, waiting):
         (*_, ours), (*_, theirs) = quick.Scalars(tag), slow.Scalars(tag)
-        assert ours.value > 2 * theirs.value and 90 <= min(ours.step, theirs.step) <= max(ours.step, theirs.step) < 120
+        assert ours.value > 2 * theirs.value and 24 <= min(ours.step, theirs.step) <= max(ours.step, theirs.step) < 36
 
 
 def test_curves_do_not_double_back_after_a_restart_from_a_checkpoint(tmp_path):

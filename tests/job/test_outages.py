@@ -82,6 +82,26 @@ def test_an_outage_leaves_the_loss_as_it_would_have_been(blow, moment, loop, und
     assert list(summary.steps.values()) == pytest.approx(board[:3], abs=2), "a kill may cost the count of one or two"
 
 
+def test_a_step_counts_if_its_batch_did():
+    """Or a loop could end with its schedule a step short."""
+
+    def train(rank, board):
+        (x, opt), seen = quadratic.make(rank), []
+        for taken, _ in enumerate(opt.batches(range(60)), 1):
+            quadratic.step(rank, x, opt)
+            counted = opt.state_dict()["asydagp"]["work"]
+            seen.append(counted["batches"][rank] - counted["steps"][rank])
+            board[0] |= taken > counted["steps"][rank]
+            while rank and not board[0]:
+                time.sleep(0.02)
+            time.sleep(0 if board[0] else 0.02)
+        opt.finish()
+        return set(seen)
+
+    with Job(2, train, shared_array("q", 1)) as job:
+        assert job.results() == [{0}, {0}]
+
+
 @pytest.mark.parametrize("blow", BLOWS)
 @pytest.mark.soak
 def test_a_convex_problem_is_exact_after_an_outage_that_outlasts_its_steps(blow):

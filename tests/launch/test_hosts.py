@@ -42,7 +42,8 @@ def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path
         wait_for(lambda: "cannot connect to rank 1" in logs[0].read_text(), logs)
         hosts.sever(0, 1, False)
         hosts.plug(2, False)
-        wait_for(lambda: "lost rank 2" in logs[0].read_text() and "lost rank 0" in logs[2].read_text(), logs)
+        # Rank 1 may be named first, if its link has yet to be made again.
+        wait_for(lambda: all(f"rank {2 - rank} (silent" in logs[rank].read_text() for rank in (0, 2)), logs)
         hosts.plug(2, True)
         (tmp_path / "hold").unlink()
         assert [launcher.wait(120) for launcher in launchers] == [0, 0, 0], [log.read_text()[-2000:] for log in logs]

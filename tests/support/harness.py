@@ -73,7 +73,7 @@ class Job:
         self.deadline = time.monotonic() + deadline
         self.store = dist.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         self.processes, self.pipes, self.warnings = {}, {}, {}
-        self._stacks = tempfile.NamedTemporaryFile("a+")  # noqa: SIM115
+        self._stacks = tempfile.NamedTemporaryFile()  # noqa: SIM115
 
     def __enter__(self):
         for rank in self._first:
@@ -127,7 +127,8 @@ class Job:
         """Return every live rank's stacks."""
         for rank, process in self.processes.items():
             if process.is_alive():
-                print(f"\nRank {rank}:", file=self._stacks, flush=True)
+                with open(self._stacks.name, "a") as stacks:
+                    print(f"\nRank {rank}:", file=stacks)
                 self.signal(rank, signal.SIGQUIT)
                 time.sleep(0.3)
         return Path(self._stacks.name).read_text()

@@ -38,7 +38,7 @@ class Absences:
             self._transport.wait_until(lambda: not self._transport.view.membership.held)
 
     def count_step(self, loop: int) -> bool:
-        """Return whether it counts. `loop` is the index of one that shares no rows, or else 0."""
+        """Return whether the next one counts. `loop` is the index of one that shares no rows, or else 0."""
         self.ranks = held = self._transport.view.membership.held
         before, self._loop, now = self._loop, loop, time.monotonic()
         if not loop:

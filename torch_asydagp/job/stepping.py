@@ -50,7 +50,6 @@ class Stepping:
         else:
             stepper.check()
             self._findings = Findings(node_ahead=node_ahead, counts=counts)
-        manager.progress.is_counting = self._findings.counts
         stepper.linearise()
         if not manager.has_stepped:
             self._begin()
@@ -66,6 +65,7 @@ class Stepping:
         else:
             self._take_with(exchange, groups, measure)
         manager.steps, manager.taken = manager.steps + 1, manager.taken + 1
+        manager.progress.is_counting = self._findings.counts  # From now on, so that a step counts if its batches did.
         manager.schedules.count_step()
         manager.state, manager.schedules.give_progress = State.APART, False
         manager.keep_schedules()

@@ -86,7 +86,7 @@ class Loop:
             manager.keep_schedules()
         finally:
             if manager.budget is budget:
-                manager.budget = None
+                manager.budget, manager.progress.is_counting = None, True
                 if manager.is_open:
                     budget.end()
                     self._post("left")
