@@ -11,6 +11,7 @@ import torch
 from tests.support import quadratic
 from tests.support.harness import Job, shared_array
 from torch_asydagp import AsyDAGP, RankLostError, Topology
+from torch_asydagp.job.absences import Absences
 from torch_asydagp.model.lockstep import Point
 from torch_asydagp.transport.joining import Joining
 from torch_asydagp.transport.state_transfer import Taker
@@ -198,12 +199,20 @@ def test_a_restarted_rank_is_not_held_up_by_an_out_of_date_one_that_waits_for_it
             poll = Taker.poll
             Taker.poll = lambda it, links, givers: poll(it, links, givers[: 1 if it._asked is None else None])
         x, opt = quadratic.make(rank, topology=getattr(Topology, graph)(3), lost_after=lost_after)
+        transport, wait = opt._manager.transport, Absences.wait
+
+        def wait_in_view(absences):  # A step waits for a rank that is set aside, and would not get to show that.
+            if transport.view.membership.held:
+                board.rows[rank, -1] = len(transport.view.membership.active)
+                wait(absences)
+
+        Absences.wait = wait_in_view
         while not (is_behind[0] or (rank == 0 and board.pause[0])):
             quadratic.step(rank, x, opt)
             board.rows[rank] = [*x.tolist(), opt.stats()["live_ranks"]]
         held, board.paused[rank] = x.tolist(), 1
         while not board.paused[2]:
-            is_behind[0] |= opt._manager.transport.is_behind
+            is_behind[0] |= transport.is_behind
             time.sleep(0.01)
         return held, opt.finish().complete
 
