@@ -47,7 +47,7 @@ def test_a_rare_value_moves_about_as_under_ddp_and_then_comes_to_rest(bits):
     calls, ranks = [0] * 3, Ranks(3, START, lambda params: optim.Adam(params, 1e-3), compress=bits)
     paths = x.detach(), ranks.run(gradient, 260).mean(0), ranks.run(gradient, 100).mean(0)
     expected, found, later = ((each - START)[1::3] for each in paths)
-    assert (found - expected).abs().mean() < 0.15 * expected.abs().mean()
+    assert (found - expected).abs().mean() < 0.2 * expected.abs().mean(), "the stride is that of busy values"
     assert (later - found).abs().mean() < 0.03 * expected.abs().mean()
 
 

@@ -104,7 +104,11 @@ def test_a_late_rank_takes_the_jobs_step_and_the_work_is_that_of_the_whole_world
             quadratic.step(rank, x, opt)
             seen[0] = opt.progress
             time.sleep(0.002)
-        taken = sum(quadratic.step(rank, x, opt) or 1 for _ in opt.batches(range(10), 30))
+        taken = 0
+        for _ in opt.batches(range(10), 30):
+            quadratic.step(rank, x, opt)
+            taken += 1
+            time.sleep(0.004)  # Steps with no gradient to compute would starve the thread that brings the counts.
         quadratic.step(rank, x, opt)
         return first, taken, opt.finish().lost, opt.param_groups[0]["lr"]
 

@@ -30,7 +30,7 @@ class Matching:
         self.mixing, self.noise_scale, self.heterogeneity = Mixing(), NoiseScale(), Heterogeneity()
         self.move, self.damping, self.has_set = Correlation(), Damping(), has_set
         self._has_decoupled_decay, self._steps = has_decoupled_decay, 0
-        self.normalises = any(sensitivities)  # See `stride`.
+        self._normalises = any(sensitivities)  # See `stride`.
         self.normalises_momentum = any(0 < each < 1 for each in sensitivities)
 
     @property
@@ -42,6 +42,11 @@ class Matching:
     def is_dispensable(self) -> bool:
         """Whether the other ranks' minibatches can stand in for this one's."""
         return self.heterogeneity.unlikeness < _UNLIKE and self.noise_scale.share > _NOISY
+
+    @property
+    def drains(self) -> bool:
+        """Whether `drain_for` applies. Without noise, a zero gradient is no rare one, but this rank's lasting share."""
+        return self._normalises and self.noise_scale.share > _NOISY
 
     def pace_factor(self, silence: float) -> float:
         """The noise share / 0.05, from 1 / (8 silence) to 1, under a decoupled weight decay, and else 1.

@@ -151,7 +151,7 @@ class Policy:
             theta, eta = self.theta * min(1.0, pace), min(HIGHEST_ETA, gains.eta * max(1.0, pace))
             if not self.has_filters:
                 theta, eta = 1.0, eta * theta
-                drain = drain_for(eta, matching.unlikeness) if matching.normalises and is_heard else 0.0
+                drain = drain_for(eta, matching.unlikeness) if matching.drains and is_heard else 0.0
         rho = float(rho_for(min(gains.rho, _HIGHEST_WRAPPED_RHO), steps * rate))
         # Local steps would soon undo the slack that news brings to a set, so the tracker reads that at once.
         lead = rho * (1 - rate) * min(1.0, sum(each.share for each in news if each is not None))

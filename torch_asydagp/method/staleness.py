@@ -11,7 +11,7 @@ UNHEARD = -1  # The round of a neighbour from which no whole update has come.
 _SMOOTHING = 0.1
 HIGHEST_ETA = 2.0  # At this, p takes its neighbours' mean in one step.
 _ALIKE_PACE = 0.2
-_DRAINING_ETA = 1.75  # At the highest, two ranks would swap their p for ever.
+_DRAINING_ETA = 1.5  # At the highest, two ranks would swap their p for ever.
 
 
 class Rounds:
@@ -99,7 +99,7 @@ def alike_pace(rate: float, round_length: float, slowness: float, evenness: floa
 
 
 def drain_for(eta: float, unlikeness: float) -> float:
-    """(1 - u) (1.75 - eta), which is added to eta for a value whose gradient is zero, if the optimizer normalises.
+    """(1 - u) (1.5 - eta), which is added to eta for a value whose gradient is zero, if the optimizer normalises.
 
     A slow tracker hands a rare gradient to the other ranks in many small parts, and Adam makes a whole move of each.
     """
