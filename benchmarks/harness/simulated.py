@@ -1,5 +1,7 @@
 """A trial in one process: the real AsyDAGP on a simulated cluster, or a synchronous rival in lockstep."""
 
+import gc
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ _SPREAD = 0.3  # Of the logarithm of a step's length, as measured on real ranks 
 
 
 def run(trial: Trial) -> Outcome:
+    gc.collect()  # An earlier trial's ranks refer to each other, and may hold gigabytes.
     return {"AsyDAGP": _asydagp, "DDP": _ddp}.get(trial.method, _with_outer_steps)(trial)
 
 
