@@ -15,7 +15,8 @@ _SPREAD = 0.3  # Of the logarithm of a step's length, as measured on real ranks 
 
 
 def run(trial: Trial) -> Outcome:
-    gc.collect()  # An earlier trial's ranks refer to each other, and may hold gigabytes.
+    for _ in range(2):  # An earlier trial may hold gigabytes, which are let go only once its optimizers are.
+        gc.collect()
     return {"AsyDAGP": _asydagp, "DDP": _ddp}.get(trial.method, _with_outer_steps)(trial)
 
 
