@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..method.extrapolation import Ahead, Momenta
+from ..method.extrapolation import Weights
 from ..method.rule import State, StepGains
 
 DIVERGED_NORM = 1e18  # Its square still fits in float32.
@@ -27,8 +27,7 @@ class Sums(NamedTuple):
 
 class Vectors(NamedTuple):
     state: State
-    move: Tensor | None  # A wrapped optimizer's last one, d.
-    velocity: Tensor | None  # v. It needs `move`.
+    offset: Tensor | None  # y - x, if the parameters stand ahead.
     sums: Tensor  # The passes add to these `Sums`.
     samples: Tensor | None  # A row for each field of `matching.Sample`, with the values 0, every, 2 every, ...
     every: int
@@ -52,8 +51,7 @@ class Terms(NamedTuple):
     """
 
     gains: StepGains
-    was_ahead: Ahead  # y - x before this step.
-    momenta: Momenta
+    ahead: Weights
     sign: float
     ridge: float
     lr: float
