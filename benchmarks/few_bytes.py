@@ -40,10 +40,11 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
 
 
 def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Trial:
-    """Each method is tuned anew for each budget."""
+    """AsyDAGP takes DDP's lr. Each rival is tuned anew for each budget."""
+    if method == "AsyDAGP":
+        return within_budget(ddp.but(method=method), fewer)
     period = 4 if fewer < 100 else 16 if fewer < 500 else 64
     guess, axes = {
-        "AsyDAGP": ({"lr": 0.015 if fewer < 500 else 0.005}, []),
         "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [tuning.OUTER_LR, tuning.MOMENTUM]),
         "SparseLoCo": (
             {"lr": 0.015, "outer_lr": 2.0, "decay": 0.9, "period": period},

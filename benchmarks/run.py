@@ -42,8 +42,13 @@ PARTS = {
         "--seeds 1",
         "--cases accelerate --seeds 0 --steps 30",
     ),
-    "quality": Part("benchmarks.quality", "", "--rows language-4 texts-sparse perceptron --seeds 0"),
-    "ablations": Part("benchmarks.quality", "--ablations", "--ablations --rows perceptron --seeds 0"),
+    "pretrained": Part("benchmarks.quality", "--tables pretrained"),
+    "quality": Part("benchmarks.quality", "--tables quality", "--rows language-4 --seeds 0"),
+    "unlike-data": Part("benchmarks.quality", "--tables unlike-data", "--rows texts-sparse perceptron --seeds 0"),
+    "real-ranks": Part(
+        "benchmarks.quality", "--real --rows encoder wide-4 wide-8 language-16 language-rare perceptron-sparse"
+    ),
+    "ablations": Part("benchmarks.quality", "--ablations --seeds 0", "--ablations --rows perceptron --seeds 0"),
     "few-bytes": Part("benchmarks.few_bytes", "--seeds 0", "--steps 400 --fewer 50 --seeds 0 --untuned"),
     "slow-link": Part(
         "benchmarks.slow_link",
@@ -61,6 +66,7 @@ PARTS = {
     ),
     "bounds": Part("benchmarks.bounds", "", "--seeds 1 --steps 100 --untuned"),
     "robustness": Part("examples.paper.robustness", "", "--sizes 4 --graphs ring star --seeds 1"),
+    "plateaus": Part("examples.paper.plateaus", "", "--size 16 --problems 4"),
     "paper": Part("examples.paper.run", "", "--experiments loss --seeds 1"),
 }
 

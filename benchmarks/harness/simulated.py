@@ -1,5 +1,8 @@
 """A trial in one process: the real AsyDAGP on a simulated cluster, or a synchronous rival in lockstep."""
 
+import gc
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -8,18 +11,22 @@ from benchmarks.harness.trial import DIVERGED, Learner, Outcome, Trial, batches
 from torch_asydagp.simulation import Cluster, Network
 
 _OUTER_STEPS = {"DiLoCo": DiLoCo, "SparseLoCo": SparseLoCo}
+_SPREAD = 0.3  # Of the logarithm of a step's length, as measured on real ranks that share cores.
 
 
 def run(trial: Trial) -> Outcome:
+    for _ in range(2):  # An earlier trial may hold gigabytes, which are let go only once its optimizers are.
+        gc.collect()
     return {"AsyDAGP": _asydagp, "DDP": _ddp}.get(trial.method, _with_outer_steps)(trial)
 
 
 def _asydagp(trial: Trial) -> Outcome:
-    """Steps vary in length by a fifth, and delays by a half. `finish()` sends as much as one all-reduce."""
-    network = Network(
-        lambda rng, nodes, steps: (trial.slowness if nodes[0] == trial.ranks - 1 else 1) * rng.uniform(0.8, 1.2),
-        lambda rng, src, dst: trial.delay * rng.uniform(0.5, 1.5),
-    )
+    """Delays vary by a half. `finish()` sends as much as one all-reduce."""
+
+    def step_length(rng: np.random.Generator, nodes: np.ndarray, _: np.ndarray) -> float:
+        return (trial.slowness if nodes[0] == trial.ranks - 1 else 1) * rng.lognormal(-(_SPREAD**2) / 2, _SPREAD)
+
+    network = Network(step_length, lambda rng, src, dst: trial.delay * rng.uniform(0.5, 1.5))
     cluster, learners = Cluster(trial.ranks, network, seed=trial.seed), _everyone(trial)
     with trial.altered():
         opts = [learner.wrap(process_group=cluster.group(rank)) for rank, learner in enumerate(learners)]

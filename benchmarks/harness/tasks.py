@@ -34,15 +34,15 @@ def batch_norm_network() -> nn.Module:
     return nn.Sequential(*block(1, 8, 5), *block(8, 16, 3), *block(16, 32, 3), nn.Flatten(), nn.Linear(512, 10))
 
 
-def language(kinds: int) -> Task:
+def language(kinds: int, width: int = transformer.WIDTH, steps: int = 200) -> Task:
     rows, held_out = texts.cut(texts.standard_library(kinds), transformer.CONTEXT)
     return Task(
-        transformer.Transformer,
+        functools.partial(transformer.Transformer, width=width),
         functools.partial(texts.shard, torch.arange(len(rows))),
         lambda model, samples: transformer.loss(model, rows[samples]),
         lambda model: transformer.held_out_loss(model, held_out[:: max(1, kinds // 4)]),
         batch=64,
-        steps=200,
+        steps=steps,
     )
 
 
@@ -75,6 +75,38 @@ def distilgpt2(lora: int = 0) -> Task:
         lambda model: pretrained.held_out_loss(model, held_out),
         batch=4,
         steps=30,
+    )
+
+
+def encoder(name: str, layers: int) -> Task:
+    """A pretrained encoder's first layers, with a new head that guesses every fourth token, which is masked.
+
+    Its classes are the 511 commonest tokens, and one for all the rest.
+    """
+    from transformers import AutoModelForTokenClassification, AutoTokenizer
+    from transformers.utils import logging
+
+    logging.disable_progress_bar()
+    logging.set_verbosity_error()  # It would list the layers that are left out.
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    kinds = [tokenizer(text.decode(errors="replace"), verbose=False).input_ids for text in texts.standard_library(4)]
+    stream = torch.tensor([each[: min(map(len, kinds))] for each in kinds]).flatten()
+    rows, held_out = texts.cut_stream(stream, 31, "tokens")
+    classes = torch.zeros(len(tokenizer), dtype=torch.long)
+    classes[stream.bincount().topk(511).indices] = torch.arange(1, 512)
+
+    def loss(model: nn.Module, rows: Tensor) -> Tensor:
+        is_masked = (torch.arange(rows.shape[1]) + rows.sum(1, keepdim=True)) % 4 == 0
+        logits = model(rows.masked_fill(is_masked, tokenizer.mask_token_id)).logits
+        return nn.functional.cross_entropy(logits[is_masked], classes[rows[is_masked]])
+
+    return Task(
+        lambda: AutoModelForTokenClassification.from_pretrained(name, num_labels=512, num_hidden_layers=layers).train(),
+        functools.partial(texts.shard, torch.arange(len(rows))),
+        lambda model, samples: loss(model, rows[samples]),
+        lambda model: loss(model.eval(), held_out).item(),
+        batch=32,
+        steps=40,
     )
 
 
@@ -117,6 +149,10 @@ def _trained(model: nn.Module) -> list[nn.Parameter]:
 _TASKS: dict[str, Callable[[], Task]] = {
     "language": functools.partial(language, 8),
     "four texts": functools.partial(language, 4),
+    "wide": functools.partial(language, 4, 48, 400),
+    "encoder": functools.partial(encoder, "sentence-transformers/all-MiniLM-L6-v2", 6),
+    "half encoder": functools.partial(encoder, "sentence-transformers/all-MiniLM-L6-v2", 3),
+    "e5": functools.partial(encoder, "intfloat/e5-small-v2", 4),
     "perceptron": functools.partial(mnist, perceptron, 300),
     "convolutional": functools.partial(mnist, network.make_model, 300),
     "BatchNorm": functools.partial(mnist, batch_norm_network, 200),

@@ -75,7 +75,7 @@ def vectors_alive():
         (20, {}, 13),
         (8, {"topology": Topology.ring(8)}, 9),
         (2, {"alpha": 0.5}, 9),
-        (2, {"constraint": constraints.NonNegative()}, 9),
+        (2, {"constraint": constraints.NonNegative()}, 10),
     ],
     ids=["2 ranks", "4 ranks", "20 ranks", "a long ring", "a given gain", "a set"],
 )

@@ -10,7 +10,7 @@ from torch_asydagp import AsyDAGP
 from torch_asydagp.kernels import step, step_reference
 from torch_asydagp.kernels.finite import are_finite
 from torch_asydagp.kernels.operands import Slot, Terms, Vectors
-from torch_asydagp.method.extrapolation import Weights
+from torch_asydagp.method.extrapolation import Ahead, Momenta
 from torch_asydagp.method.rule import Heard, State, StepGains
 
 
@@ -26,23 +26,26 @@ def take_random_step(passes, seed, dtype):
     for shape in shapes:
         values, is_trained = vector(*shape), draw.random() < 0.8
         gradient = vector(*shape) if is_trained and draw.random() < 0.8 else None
+        gradient = None if gradient is None else gradient * (gradient.abs() > 0.3)
         slots.append(Slot(slice(length, length := length + values.numel()), values, gradient, values, is_trained))
     has_set, wraps, every = draw.random() < 0.4, draw.random() < 0.6, draw.choice([1, 7, 301])
     state = State(*(vector(length) for _ in range(4)), vector(length) if has_set else None)
     if not has_set and draw.random() < 0.4:
         state = state._replace(g=None, h=None)
-    offset = vector(length) if wraps and not has_set and draw.random() < 0.7 else None
-    samples = torch.zeros(6, -(-length // every), dtype=dtype) if wraps else None
-    vectors = Vectors(state, offset, torch.zeros(4, dtype=dtype), samples, every)
+    move = vector(length) if wraps and draw.random() < 0.7 else None
+    velocity = vector(length) if move is not None and draw.random() < 0.5 else None
+    samples = torch.zeros(4, -(-length // every), dtype=dtype) if wraps else None
+    vectors = Vectors(state, move, velocity, torch.zeros(4, dtype=dtype), samples, every)
     mixed = [None, None, [], [slice(start + 5, length // 2)], [slice(length // 2, length), slice(0, length // 3)]]
     heard = [
         Heard(vector(length), vector(length), draw.choice([0.0, 0.2, 0.3]), draw.random(), draw.choice(mixed))
         for _ in range(draw.randrange(4))
     ]
-    gains, ahead = StepGains(*(0.8 * draw.random() for _ in range(7))), Weights(draw.random(), draw.random())
+    gains, was_ahead = StepGains(*(0.8 * draw.random() for _ in range(8))), Ahead(draw.random(), draw.random())
+    momenta = Momenta(Ahead(draw.random(), draw.random()), draw.random(), draw.choice([0.0, 0.4]), draw.random())
     gains = gains._replace(theta=1.0) if state.g is None else gains
     sign, ridge = draw.choice([1.0, -1.0]), draw.choice([0.0, 0.1]) * wraps
-    terms = Terms(gains, ahead, sign, ridge, 0.1, 0.3, wraps, not has_set, draw.random() < 0.5)
+    terms = Terms(gains, was_ahead, momenta, sign, ridge, 0.1, 0.3, wraps, not has_set, draw.random() < 0.5)
     for each in (*state[1:], *(neighbor.b for neighbor in heard)):
         if each is not None:
             each[::3] = 0
@@ -50,7 +53,7 @@ def take_random_step(passes, seed, dtype):
         idle=draw.choice([0.0, 0.9]) * wraps, clip=draw.choice([1.0, 0.3]), limit=draw.choice([math.inf, 0.5])
     )
     gauged = vectors._replace(
-        sums=torch.zeros(4, dtype=dtype), samples=torch.zeros(6, -(-length // every), dtype=dtype)
+        sums=torch.zeros(4, dtype=dtype), samples=torch.zeros(4, -(-length // every), dtype=dtype)
     )
     passes.gauge(gauged, slots, heard, terms)
     passes.advance(vectors, slots, heard, terms)
@@ -58,9 +61,8 @@ def take_random_step(passes, seed, dtype):
         for slot in slots:
             slot.values.sub_(state.x[slot.where].view_as(slot.values), alpha=0.1 * slot.is_trained)
         passes.settle(vectors, slots, terms)
-    return [
-        each for each in (*state, offset, samples, gauged.samples, *(slot.values for slot in slots)) if each is not None
-    ], torch.cat([vectors.sums, gauged.sums])
+    changed = *state, move, velocity, samples, gauged.samples, *(slot.values for slot in slots)
+    return [each for each in changed if each is not None], torch.cat([vectors.sums, gauged.sums])
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -7,7 +7,6 @@ import pytest
 import torch
 from torch import optim
 
-from benchmarks.harness.ablations import without
 from tests.support import quadratic
 from tests.support.virtual import Ranks
 from torch_asydagp import Topology
@@ -19,13 +18,6 @@ TIMINGS = {
     "straggler": {"compute": lambda rank, time: 5 if rank == 0 else 1},
     "half lost": {"drop": 0.5},
 }
-
-
-@pytest.fixture(params=[False, True], ids=["with filters", "without"])
-def either_tracker(request, monkeypatch):
-    """A large model does without g and h. Its compression is left out here."""
-    monkeypatch.setattr("torch_asydagp.job.config._LARGE_MODEL", 0 if request.param else 1 << 60)
-    monkeypatch.setattr("torch_asydagp.job.config.bits_for", lambda *_: None)
 
 
 def slope_in_noise():
@@ -52,7 +44,7 @@ def centrally(make_inner, gradient, start, size, steps):
         (optim.RMSprop, 4, "a step late"),
     ],
 )
-def test_the_model_goes_as_far_as_under_ddp(either_tracker, kind, size, timing):
+def test_the_model_goes_as_far_as_under_ddp(kind, size, timing):
     make_inner, start = functools.partial(kind, lr=0.01), torch.zeros(VALUES)
     ours = Ranks(size, start, make_inner, **TIMINGS[timing]).run(slope_in_noise(), 200)
     assert ours.mean() / centrally(make_inner, slope_in_noise(), start, size, 200).mean() == pytest.approx(1, abs=0.15)
@@ -67,7 +59,7 @@ def test_the_model_goes_as_far_as_under_ddp(either_tracker, kind, size, timing):
         pytest.param(lambda rank, draw: 20 if draw.random() < 0.02 else 1, id="pauses", marks=pytest.mark.soak),
     ],
 )
-def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timing(either_tracker, duration):
+def test_decoupled_weight_decay_balances_the_normalised_gradient_under_any_timing(duration):
     """Under a steady mean gradient AdamW settles at 1 / weight_decay."""
     make_inner, draw = (
         functools.partial(optim.AdamW, lr=0.02, weight_decay=0.5, betas=(0.9, 0.95)),
@@ -105,21 +97,6 @@ def test_a_swinging_gradient_shortens_the_step_so_that_an_lr_near_ddps_limit_doe
     np.testing.assert_allclose(network.run(gradient, 300), 1.5, atol=0.5)
 
 
-def test_extrapolated_mixing_shows_ranks_the_error_that_their_own_steep_loss_hides():
-    """Each rank has steep values of its own, and feels the others' only faintly."""
-    curvatures = 0.02 + (torch.arange(VALUES) % 4 == torch.arange(4)[:, None])
-    targets = torch.tensor([50.0, -50, 50, -50])[:, None]
-    optimum = (curvatures * targets).sum(0) / curvatures.sum(0)
-
-    def error():
-        network = Ranks(4, torch.zeros(VALUES), functools.partial(optim.SGD, lr=0.2, momentum=0.9))
-        return (network.run(lambda rank, x: curvatures[rank] * (x - targets[rank]), 60) - optimum).norm()
-
-    ours = error()
-    with without("mixing-ahead"):
-        assert ours < error() / 2
-
-
 @pytest.mark.parametrize(
     ("topology", "constrained", "timing"),
     [
@@ -131,7 +108,7 @@ def test_extrapolated_mixing_shows_ranks_the_error_that_their_own_steep_loss_hid
     ],
     ids=["loss", "delay", "straggler", "slow hub", "long ring"],
 )
-def test_convex_problems_reach_the_solvers_optimum(either_tracker, topology, constrained, timing):
+def test_convex_problems_reach_the_solvers_optimum(topology, constrained, timing):
     def gradient(rank, x):
         matrix, target = quadratic.data(rank)
         return torch.from_numpy(matrix.T @ (matrix @ x.numpy() - target))
@@ -167,8 +144,36 @@ def test_sparse_coarse_updates_reach_the_constrained_optimum(options, wraps):
     ],
     ids=str,
 )
-def test_local_steps_count_in_full_however_seldom_and_late_the_updates(either_tracker, options):
+def test_local_steps_count_in_full_however_seldom_and_late_the_updates(options):
     generator = torch.Generator().manual_seed(0)
     network = Ranks(4, torch.zeros(2000), lambda params: torch.optim.SGD(params, 0.01), **options)
     before, after = (network.run(lambda rank, x: torch.randn(2000, generator=generator) - 0.2, 150) for _ in range(2))
     assert (after - before).mean() == pytest.approx(150 * 0.01 * 0.2, rel=0.2)
+
+
+def test_large_gradients_before_the_first_update_leave_no_correction_behind():
+    generator = torch.Generator().manual_seed(0)
+    network = Ranks(2, torch.full((VALUES,), 100.0), functools.partial(optim.SGD, lr=0.3), send_every=20)
+    ends = network.run(lambda rank, x: x + torch.randn(x.shape, generator=generator), 60)
+    assert ends.mean().item() == pytest.approx(0, abs=0.3)
+
+
+def test_on_alike_data_a_stragglers_few_batches_do_not_count_as_much_as_the_others_many():
+    """DDP's 200 steps on the mean of 2 would have a variance of 100. With equal shares, 67 and 333 give 180."""
+    generator = torch.Generator().manual_seed(0)
+    network = Ranks(2, torch.zeros(VALUES), functools.partial(optim.SGD, lr=1.0), **TIMINGS["straggler"])
+    assert network.run(lambda rank, x: torch.randn(x.shape, generator=generator), 200).mean(0).var() < 160
+
+
+def test_a_straggler_counts_in_full_though_its_own_data_is_far_under_the_noise():
+    make_inner, generator = functools.partial(optim.SGD, lr=0.02), torch.Generator().manual_seed(0)
+    network = Ranks(2, torch.zeros(VALUES), make_inner, **TIMINGS["straggler"])
+    ends = network.run(lambda rank, x: x - [-1, 1][rank] + 5 * torch.randn(x.shape, generator=generator), 600)
+    assert ends.mean().item() == pytest.approx(0, abs=0.05), "by their speeds it would be 2/3"
+
+
+def test_rare_updates_go_as_far_once_the_outer_momentum_has_set_in():
+    generator = torch.Generator().manual_seed(0)
+    network = Ranks(3, torch.zeros(500), functools.partial(optim.SGD, lr=0.01), send_every=10)
+    before, after = (network.run(lambda _, x: torch.randn(500, generator=generator) - 0.2, n) for n in (1000, 300))
+    assert (after - before).mean() == pytest.approx(300 * 0.01 * 0.2, rel=0.1)

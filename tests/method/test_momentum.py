@@ -82,9 +82,19 @@ def test_it_stays_exact_and_stays_there(topology, timing):
     assert problem.is_solved(network.run(problem.gradient, 200), 1e-9)
 
 
-@pytest.mark.soak
-def test_an_lr_over_the_inverse_curvature_converges():
-    assert Problem(4).steps_on(start(4, heavy_ball(1.5), delay=0.5), 1e-6) < 2000
+@pytest.mark.parametrize(
+    "timing",
+    [
+        {"delay": 0.5},
+        TIMINGS["straggler"],
+        *(pytest.param(each, marks=pytest.mark.soak) for each in ({}, {"delay": 2.0}, {"send_every": 5})),
+    ],
+    ids=["short delay", "straggler", "staggered", "long delay", "rare updates"],
+)
+def test_twice_the_inverse_curvature_converges_as_it_does_under_ddp(timing):
+    problem, network = Problem(4), start(4, heavy_ball(2.0), **timing)
+    problem.steps_on(network, 1e-5)
+    assert problem.is_solved(network.run(problem.gradient, 300), 1e-4), "no swing builds up again"
 
 
 def test_a_constrained_rank_stays_in_its_set_and_all_reach_the_optimum():

@@ -194,6 +194,7 @@ def test_stored_files_load_whole(name, dtype, kind):
                 assert bool(loaded["work"]["rows"] if name[0] == "4" else loaded["work"].pop("rows")) == (
                     name[0] == "4"
                 )
+                stored["asydagp"].pop("ratios", None)  # A guess at the data's unlikeness, which is now measured anew.
                 assert_same({key: loaded[key] for key in stored["asydagp"]}, stored["asydagp"])
                 assert opt.progress == (5 // 2 if name[0] == "1" else 5), "format 1 lacks rank 1's steps"
                 assert_same(opt.state_dict()["state"], stored["state"])

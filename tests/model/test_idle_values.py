@@ -47,8 +47,24 @@ def test_a_rare_value_moves_about_as_under_ddp_and_then_comes_to_rest(bits):
     calls, ranks = [0] * 3, Ranks(3, START, lambda params: optim.Adam(params, 1e-3), compress=bits)
     paths = x.detach(), ranks.run(gradient, 260).mean(0), ranks.run(gradient, 100).mean(0)
     expected, found, later = ((each - START)[1::3] for each in paths)
-    assert (found - expected).abs().mean() < 0.15 * expected.abs().mean()
+    assert (found - expected).abs().mean() < 0.2 * expected.abs().mean(), "the stride is that of busy values"
     assert (later - found).abs().mean() < 0.03 * expected.abs().mean()
+
+
+@pytest.mark.parametrize("slowness", [1, 5])
+def test_adam_does_not_blow_up_a_gradient_that_one_rank_has_had_once(slowness):
+    def gradient(rank, x):
+        calls[rank] += 1
+        return usual(rank, x) + (torch.arange(640) % 3 == 1) * (rank == 0 and calls[0] == 50)
+
+    calls, usual, x = [0] * 3, noisy(torch.Generator().manual_seed(0)), START.clone().requires_grad_()
+    plain = optim.Adam([x], 1e-3)
+    for _ in range(260):
+        x.grad = sum(gradient(rank, x.detach()) for rank in range(3)) / 3
+        plain.step()
+    calls, compute = [0] * 3, lambda rank, _: slowness if rank == 2 else 1
+    found = Ranks(3, START, lambda params: optim.Adam(params, 1e-3), compute=compute).run(gradient, 260).mean(0)
+    assert 0.4 < (found - START)[1::3].mean() / (x - START)[1::3].mean() < 2.5
 
 
 @pytest.mark.parametrize(

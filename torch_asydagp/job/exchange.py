@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Sequence
 import networkx as nx
 from torch import Tensor
 
-from ..method.odometer import Mark, News
-from ..method.policy import Plan, Policy
+from ..method.mixing import News
+from ..method.policy import Plan, Policy, Timing
 from ..method.rule import Heard, Scale, State
+from ..method.staleness import UNHEARD, Speeds
 from ..topology import Topology, shares
 from ..transport import Held, Phase, Transport, View
 from .absences import Absences
@@ -19,7 +20,7 @@ from .progress import STEPS, TAKEN
 from .rejoining import Rejoining
 from .resuming import Origin
 
-STAMP_LENGTH = 4  # An update's stamp is its round, its origin, and then its mark.
+STAMP_LENGTH = 3  # An update's stamp is its round, its origin, and the steps that all ranks had taken.
 
 
 class Exchange:
@@ -32,7 +33,7 @@ class Exchange:
         self._heard_at: dict[int, int] = {}  # This rank's step at which each in-neighbour was last heard.
         self._revision = -1
         self._adopt(transport.view)
-        self._phases, self._training = transport.phases(), len(self.view.membership.active)
+        self._phases, self._training = transport.phases(), list(self.view.membership.active)
 
     @property
     def round(self) -> int:
@@ -59,7 +60,7 @@ class Exchange:
             self._revision, self._phases = transport.revision, transport.phases()
             if (view := transport.view) is not self.view:
                 self._adopt(view)
-            self._training = sum(self._phases[rank] <= Phase.TRAINING for rank in view.membership.active)
+            self._training = [rank for rank in view.membership.active if self._phases[rank] <= Phase.TRAINING]
         self.notices.report()
 
     def has_news(self) -> bool:
@@ -83,7 +84,7 @@ class Exchange:
                 if held.was_corrupt:
                     self.notices.report_corrupt(peer)
                 if self._phases[peer] <= Phase.TRAINING:
-                    rounds.append(-1 if held.stamp is None else int(held.stamp[0]))
+                    rounds.append(int(held.stamp[0]) if held.stamp is not None and held.is_whole else UNHEARD)
                     period = max(period, held.period)
                 heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
             total, oldest = transport.total(TAKEN) + bool(rows) * self.group_size, min(rounds, default=None)
@@ -93,9 +94,10 @@ class Exchange:
                 fresh = [0.0] * len(fresh)
             near = self.rejoining.screen(state, heard, fresh)
             if policy.matching is not None and near:
-                news = self._news(everything, fresh, policy.matching.odometer.mark)
-                ranks = max(1, self._training)
-                weight, plan = policy.plan_step(self._node, oldest, total, ranks, news, period, self.group_size)
+                news = self._news(everything, fresh, policy.matching.mixing.total)
+                evenness = self._speeds.evenness(transport.tally()[TAKEN], self._training, period)
+                timing = Timing(total, max(1, len(self._training)), period, evenness)
+                weight, plan = policy.plan_step(self._node, oldest, timing, news, self.group_size)
                 near = [
                     each._replace(w=weight if new else 0.0, mixed=held.fresh if new and new.share < 1 else None)
                     for each, held, new in zip(near, everything, news, strict=True)
@@ -108,8 +110,7 @@ class Exchange:
         if not transport.is_behind:
             transport.tell_trained(transport.total(STEPS))
         if not (transport.is_behind or self.rejoining.lacks_level):
-            lag = 0.0 if policy.matching is None else policy.matching.odometer.mark.lag
-            transport.send((self.round, self.origin.own, lag, total), (state.x, state.p))
+            transport.send((self.round, self.origin.own, total), (state.x, state.p))
         self.pacer.end_step()
 
     def stats(self, steps: int) -> dict[str, float]:
@@ -121,17 +122,18 @@ class Exchange:
             values[f"messages/{link}"], values[f"bytes/{link}"] = messages, size
         return values
 
-    def _news(self, everything: Sequence[Held], fresh: Sequence[float], own: Mark) -> list[News | None]:
+    def _news(self, everything: Sequence[Held], fresh: Sequence[float], own: float) -> list[News | None]:
         news: list[News | None] = []
         for peer, held, share in zip(self._shares, everything, fresh, strict=True):
             if share and held.stamp is not None:
-                news.append(News(Mark(*held.stamp[2:]), share))
+                news.append(News(held.stamp[2], share))
             else:  # A rank that has stopped, or is away, holds the model in place.
                 news.append(News(own) if self._phases[peer] > Phase.TRAINING or peer in self.absences.ranks else None)
         return news
 
     def _adopt(self, view: View) -> None:
         self.view, rank = view, self.transport.rank
+        self._speeds = Speeds(rank, self.transport.tally()[TAKEN])
         graph, grouping = view.nodes.copy(), self.transport.grouping
         self._weight = self.group_size * len(graph) / sum(len(grouping.groups[node]) for node in graph)
         graph.remove_nodes_from(grouping.nodes_of(view.membership.retired))

@@ -23,7 +23,7 @@ from ..model.stepper import Stepper
 from ..topology import Topology
 from ..transport import Grouping, Phase, Rendezvous, Transport, VirtualRendezvous, VirtualTransport
 from . import launched
-from .config import Options, is_large
+from .config import Options
 from .consensus.rounds import HAS_SET
 from .exchange import Exchange
 from .metrics.notices import Notices
@@ -115,7 +115,7 @@ def connect(
         rejoined = stepper.lockstep.any(Point.START, transport.join(share_model=options.init_sync))
         stepper.scatter()
         stepper.share(untrained)
-        policy = Policy(topology, gains, options.gains, stepper.matching, saves_memory=is_large(layout))
+        policy = Policy(topology, gains, options.gains, stepper.matching)
         notices = Notices(transport, raise_on_loss=needs_all)
         exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
         stepper.adapt(*exchange.needs)

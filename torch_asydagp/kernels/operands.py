@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..method.extrapolation import Weights
+from ..method.extrapolation import Ahead, Momenta
 from ..method.rule import State, StepGains
 
 DIVERGED_NORM = 1e18  # Its square still fits in float32.
@@ -27,7 +27,8 @@ class Sums(NamedTuple):
 
 class Vectors(NamedTuple):
     state: State
-    offset: Tensor | None  # y - x, if the parameters stand ahead.
+    move: Tensor | None  # A wrapped optimizer's last one, d.
+    velocity: Tensor | None  # v. It needs `move`.
     sums: Tensor  # The passes add to these `Sums`.
     samples: Tensor | None  # A row for each field of `matching.Sample`, with the values 0, every, 2 every, ...
     every: int
@@ -51,7 +52,8 @@ class Terms(NamedTuple):
     """
 
     gains: StepGains
-    ahead: Weights
+    was_ahead: Ahead  # y - x before this step.
+    momenta: Momenta
     sign: float
     ridge: float
     lr: float

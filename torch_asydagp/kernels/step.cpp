@@ -10,15 +10,16 @@ constexpr double DIVERGED = 1e18;
 
 enum Kind { ADVANCE, SETTLE, GAUGE };
 enum Sum { NORM, DISAGREEMENT, STATIONARITY, PRODUCT, SUMS };
-enum Row { GRADIENT, NEWS, BEFORE, FED, MIXED, MOVED };
+enum Row { GRADIENT, NEWS, FED, MOVE };
 
 template <class T> struct Vectors {
-    T *x, *g, *h, *p, *n, *offset, *sums, *samples;
+    T *x, *g, *h, *p, *n, *move, *velocity, *sums, *samples;
     Index every, sampled;
 };
 
 struct Terms {
-    double rho, alpha, gamma, eta, theta, rate, lead, self_weight, ahead_mixing, ahead_move, sign, ridge, lr, mu;
+    double rho, alpha, gamma, eta, theta, rate, lead, drain, self_weight;
+    double was_ahead[2], ahead[2], repeat, outer, follow, sign, ridge, lr, mu;
     Index wraps, stores, measures;
     double clip, limit, idle;
 };
@@ -44,8 +45,8 @@ template <class T> struct Pass {
 
 // One step's numbers, in the type of the values.
 template <class T> struct Factors {
-    T sign, ridge, lr, mu, theta, rho, alpha, smoothing, lead, on_own, on_excess, on_error, on_mixing, on_move;
-    T clip, limit, idle;
+    T sign, ridge, lr, mu, theta, rho, alpha, smoothing, lead, on_own, on_excess, on_error, on_zero;
+    T was_ahead[2], ahead[2], repeat, outer, follow, clip, limit, idle;
 
     explicit Factors(const Terms &t)
         : sign(t.sign),
@@ -60,8 +61,12 @@ template <class T> struct Factors {
           on_own(-t.self_weight * t.rate / (1 - t.gamma)),
           on_excess(t.eta * (1 - t.gamma) * (1 - t.theta)),
           on_error(t.eta * (1 - t.gamma) * t.theta),
-          on_mixing(t.ahead_mixing),
-          on_move(t.ahead_move),
+          on_zero((t.eta * t.theta + t.drain) * (1 - t.gamma)),
+          was_ahead{T(t.was_ahead[0]), T(t.was_ahead[1])},
+          ahead{T(t.ahead[0]), T(t.ahead[1])},
+          repeat(t.repeat),
+          outer(t.outer),
+          follow(t.follow),
           clip(t.clip),
           limit(t.limit),
           idle(t.idle) {}
@@ -70,7 +75,6 @@ template <class T> struct Factors {
 template <class T> struct Neighbor {
     const T *a, *b;
     T w, q;  // w is that of a running mean.
-    bool is_new;
 };
 
 // The update of one slot's values, over a stretch in which the weights stay the same. V is one T, or several.
@@ -95,10 +99,12 @@ template <class T> struct Update {
     }
 
     template <class V, bool samples> INLINED void advance(Index at, V *sums) const {
-        V x = load<V>(y + (at - start)), error{}, g{}, p = load<V>(v.p + at), n{};
+        V x = load<V>(y + (at - start)), error{}, g{}, p = load<V>(v.p + at), n{}, move{}, velocity{};
         if (v.g) g = load<V>(v.g + at);
-        if (v.offset) x -= load<V>(v.offset + at);
+        if (v.move) move = load<V>(v.move + at), x -= f.was_ahead[0] * move;
+        if (v.velocity) velocity = load<V>(v.velocity + at), x -= f.was_ahead[1] * velocity;
         if (gradient) error = f.sign * load<V>(gradient + (at - start));
+        const V on_error = error == 0 ? V{} + f.on_zero : V{} + f.on_error;
         if (v.n) n = load<V>(v.n + at);
         V flow = f.on_own * p, mixed = x;
         for (const Neighbor<T> *u = first; u < last; u++) {
@@ -121,31 +127,37 @@ template <class T> struct Update {
         if (first < last) {
             const V excess = flow - g;
             error -= f.theta * excess;
-            store(v.p + at, p + (f.on_excess * excess - f.on_error * error));
+            store(v.p + at, p + (f.on_excess * excess - on_error * error));
             if (v.g) {
                 const V h = load<V>(v.h + at);
                 store(v.g + at, g + (f.alpha * (h - g) + f.rho * error - f.lead * n));
                 store(v.h + at, h + f.smoothing * (flow - h));
             }
         }
+        if (v.move) mixed += f.repeat * move;
+        if (v.velocity) {
+            mixed += f.outer * velocity;
+            store(v.velocity + at, velocity + f.follow * (mixed - x + T(f.outer > 0) * move - velocity));
+        }
         if (f.idle) mixed = (p == 0) & (error == 0) ? f.idle * x : mixed;
         sums[PRODUCT] += error * n;
         error += n;
         if constexpr (samples) {
-            sample(BEFORE, at) = x, sample(FED, at) = error, sample(MIXED, at) = mixed, sample(NEWS, at) = 0;
-            for (const Neighbor<T> *u = first; u < last; u++) sample(NEWS, at) += u->is_new ? u->b[at] : 0;
+            sample(FED, at) = error, sample(NEWS, at) = 0;
+            for (const Neighbor<T> *u = first; u < last; u++) sample(NEWS, at) += u->b[at];
         }
         if (!wraps) return land(at, mixed - f.lr * error, V{}, sums);
-        if (v.offset) store(v.offset + at, f.on_mixing * (mixed - x) - f.on_move * mixed);
+        if (v.move) store(v.move + at, is_trained ? mixed : load<V>(y + (at - start)));
         if (is_trained) store(y + (at - start), mixed);
         store(v.x + at, f.sign * (error - f.ridge * x));
     }
 
     template <class V, bool samples> INLINED void settle(Index at, V *sums) const {
-        V x = load<V>(y + (at - start)), offset{};
-        if (v.offset) store(v.offset + at, offset = load<V>(v.offset + at) + f.on_move * x);
-        land(at, x, offset, sums);
-        if constexpr (samples) sample(MOVED, at) = v.x[at];
+        V x = load<V>(y + (at - start)), move{}, offset{};
+        if (v.move) store(v.move + at, move = x - load<V>(v.move + at));
+        if (v.velocity) offset = f.ahead[1] * load<V>(v.velocity + at);
+        land(at, x, offset + f.ahead[0] * move, sums);
+        if constexpr (samples) sample(MOVE, at) = move;
     }
 
     // Turn the moved x into z, and put the parameters there unless a projection is to come or it has diverged.
@@ -176,7 +188,7 @@ template <class T> INLINED Index weigh(const Pass<T> &pass, Index at, Index stop
             if (where[0] <= at && at < where[1]) w = heard.w;
             for (Index end : where) stop = end > at ? std::min(stop, end) : stop;
         }
-        neighbors[u] = {heard.a, heard.b, T(w), T(heard.q * pass.terms.rate / (1 - pass.terms.gamma)), heard.w != 0};
+        neighbors[u] = {heard.a, heard.b, T(w), T(heard.q * pass.terms.rate / (1 - pass.terms.gamma))};
     }
     return stop;
 }

@@ -11,7 +11,7 @@ from ..topology import SELF_WEIGHT
 from . import compiled, step_reference
 from .operands import Slot, Terms, Vectors
 
-_VECTORS, _TERMS, _SLOT, _HEARD = map(struct.Struct, ("8Q2q", "14d3q3d", "2Q3q", "2Q2d5q"))  # As in step.cpp.
+_VECTORS, _TERMS, _SLOT, _HEARD = map(struct.Struct, ("9Q2q", "20d3q3d", "2Q3q", "2Q2d5q"))  # As in step.cpp.
 _ADVANCE, _SETTLE, _GAUGE = range(3)
 
 
@@ -32,7 +32,7 @@ def settle(vectors: Vectors, slots: Sequence[Slot], terms: Terms) -> None:
 
 
 def _run_compiled(kind: int, vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> bool:
-    (state, offset, sums, samples, every), dtype, table = vectors, vectors.state.x.dtype, []
+    (state, *others, samples, every), dtype, table = vectors, vectors.state.x.dtype, []
     if compiled.loops is None:
         return False
     for where, values, gradient, _, is_trained in slots:
@@ -44,10 +44,8 @@ def _run_compiled(kind: int, vectors: Vectors, slots: Sequence[Slot], heard: Seq
     compiled.loops.step_pass(
         dtype.itemsize,
         kind,
-        _VECTORS.pack(
-            *map(_address, (*state, offset, sums, samples)), every, 0 if samples is None else samples.shape[1]
-        ),
-        _TERMS.pack(*terms.gains, SELF_WEIGHT, *terms.ahead, *terms[2:]),
+        _VECTORS.pack(*map(_address, (*state, *others, samples)), every, 0 if samples is None else samples.shape[1]),
+        _TERMS.pack(*terms.gains, SELF_WEIGHT, *terms.was_ahead, *terms.momenta.ahead, *terms.momenta[1:], *terms[3:]),
         b"".join(table),
         len(table),
         b"".join(map(_packed, heard)),

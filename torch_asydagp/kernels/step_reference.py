@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..method import rule
+from ..method.extrapolation import Ahead, Momenta
 from ..method.matching import Sample
 from ..method.rule import Heard
 from .operands import DIVERGED_NORM, Slot, Sums, Terms, Vectors
@@ -40,7 +41,7 @@ class _Tile:
     def __init__(self, vectors: Vectors, slots: list[Slot]) -> None:
         self.where, self._vectors, self._slots = slice(slots[0].where.start, slots[-1].where.stop), vectors, slots
         self._state = vectors.state.part(self.where)
-        self._offset = None if vectors.offset is None else vectors.offset[self.where]
+        self._move, self._velocity = (None if each is None else each[self.where] for each in vectors[1:3])
 
     def gauge(self, heard: Sequence[Heard], terms: Terms) -> None:
         error, scratch = torch.empty_like(self._state.x), torch.empty_like(self._state.x)
@@ -50,10 +51,11 @@ class _Tile:
         self._sample("fed", error)
 
     def advance(self, heard: Sequence[Heard], terms: Terms) -> None:
-        state, offset, ahead = self._state, self._offset, terms.ahead
+        state, move = self._state, self._move
         x, error, scratch = state.x, torch.empty_like(state.x), torch.empty_like(state.x)
-        self._load_x(scratch)
+        self._load_x(scratch, terms.was_ahead)
         self._load_gradient(error, terms)
+        is_zero = error == 0 if terms.gains.drain else None
         if terms.clip < 1 or terms.limit < math.inf:
             correction = rule.correction(state, heard, terms.gains, scratch)
             error.sub_(correction).mul_(terms.clip).clamp_(-terms.limit, terms.limit).add_(correction)
@@ -62,13 +64,14 @@ class _Tile:
         if terms.measures:
             self._measure(error, heard, terms, scratch)
         self._sample("gradient", error)
-        self._sample("x", x)
-        self._sample("b", *(neighbor.b for neighbor in heard if neighbor.w))
+        self._sample("b", *(neighbor.b for neighbor in heard))
         if state.g is not None:
             error.sub_(state.g)
         is_idle = state.p == 0 if terms.idle else None
         if heard:
             rule.track(state, error, heard, terms.gains, scratch)
+            if is_zero is not None:
+                rule.drain(state.p, error, is_zero, terms.gains)
         if is_idle is not None:
             is_idle &= error == 0
             torch.mul(x, terms.idle, out=scratch)
@@ -78,17 +81,14 @@ class _Tile:
         self._sample("fed", error)
         if terms.ridge:  # The optimizer adds it again.
             error.sub_(x, alpha=terms.ridge)
-        if offset is not None:
-            torch.mul(x, -ahead.mixing, out=offset)
-        rule.mix(x, heard)
+        self._mix(heard, terms.momenta)
         if is_idle is not None:
             torch.where(is_idle, scratch, x, out=x)
-        self._sample("mixed", x)
-        if offset is not None:  # `settle` adds the term in the moved x.
-            offset.add_(x, alpha=ahead.mixing - ahead.move)
         if terms.wraps:
             pairs = self._with_views(x)
             _copy((slot.target, own) for slot, own in pairs if slot.is_trained or slot.values.dtype != x.dtype)
+            if move is not None:  # `settle` takes this from the moved x.
+                _copy((own, slot.target) for slot, own in self._with_views(move))
             torch.mul(error, terms.sign, out=x)
         else:
             self._land(error, terms)
@@ -96,10 +96,20 @@ class _Tile:
     def settle(self, terms: Terms) -> None:
         x = self._state.x
         _copy((own, slot.target) for slot, own in self._with_views(x))
-        if self._offset is not None:
-            self._offset.add_(x, alpha=terms.ahead.move)
+        if self._move is not None:
+            torch.sub(x, self._move, out=self._move)
+            self._sample("move", self._move)
         self._land(None, terms)
-        self._sample("moved", x)
+
+    def _mix(self, heard: Sequence[Heard], momenta: Momenta) -> None:
+        x, move, velocity = self._state.x, self._move, self._velocity
+        start = None if velocity is None or move is None else x.sub(move, alpha=float(momenta.outer > 0))
+        rule.mix(x, heard)
+        if move is not None and momenta.repeat:
+            x.add_(move, alpha=momenta.repeat)
+        if velocity is not None and start is not None:
+            x.add_(velocity, alpha=momenta.outer)
+            velocity.lerp_(torch.sub(x, start, out=start), momenta.follow)
 
     def _load_gradient(self, gradient: Tensor, terms: Terms) -> None:
         if any(slot.gradient is None for slot in self._slots):
@@ -108,16 +118,25 @@ class _Tile:
         if terms.sign < 0:
             gradient.neg_()
 
-    def _load_x(self, scratch: Tensor) -> None:
+    def _load_x(self, scratch: Tensor, ahead: Ahead) -> None:
         """Read it from the parameters. It keeps its extra digits where the user changed nothing."""
         x, narrow = self._state.x, {slot.values.dtype for slot in self._slots} - {self._state.x.dtype}
         _copy((own, slot.values) for slot, own in self._with_views(scratch if narrow else x))
         if narrow:
-            stored = x if self._offset is None else x + self._offset
+            stored = self._ahead_of(x, ahead)
             is_kept = functools.reduce(torch.logical_or, (stored.to(dtype) == scratch for dtype in narrow))
             torch.where(is_kept, stored, scratch, out=x)
-        if self._offset is not None:
-            x.sub_(self._offset)
+        for vector, times in self._offsets(ahead):
+            x.sub_(vector, alpha=times)
+
+    def _ahead_of(self, x: Tensor, ahead: Ahead) -> Tensor:
+        for vector, times in self._offsets(ahead):
+            x = x.add(vector, alpha=times)
+        return x
+
+    def _offsets(self, ahead: Ahead) -> list[tuple[Tensor, float]]:
+        pairs = zip((self._move, self._velocity), ahead, strict=True)
+        return [(vector, times) for vector, times in pairs if vector is not None and times]
 
     def _land(self, direction: Tensor | None, terms: Terms) -> None:
         x = self._state.x
@@ -125,7 +144,7 @@ class _Tile:
         square = self._add_up("norm", x, x)
         # Asking a device would make the host wait, so there a divergence shows only at the next step.
         if terms.stores and (not x.is_cpu or square < DIVERGED_NORM**2):
-            y = x if self._offset is None else x + self._offset
+            y = self._ahead_of(x, terms.momenta.ahead)
             _copy((slot.values, own) for slot, own in self._with_views(y) if slot.is_trained)
 
     def _measure(self, gradient: Tensor, heard: Sequence[Heard], terms: Terms, gap: Tensor) -> None:

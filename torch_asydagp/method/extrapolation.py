@@ -1,14 +1,23 @@
-"""Taking the next gradient ahead of x, where the coming steps are expected to put it.
+"""Carrying a wrapped optimizer's moves on: for the next gradient alone, and between rare updates for good.
 
-    y' = x' + trust min(r_m / (1 - r_m), 1 + u w) m + w d            w = r_d / (1 + u)
+    y' = x' + ((1 - rate) (1 - u) + rate (1 - noise_share) r) d + (2 u - 1) (1 - age) m
 
-r_m and r_d are the correlations of the mixing m and of the move d with those of the step before. u is the data's
-unlikeness: at 1, m and d mostly cancel.
+Updates come at `rate` a step, u is the data's unlikeness, and r the correlation of the move d with the one before.
+The term in d is Nesterov's remedy for momentum that rings. It rings where a rank is long alone with its small batches,
+and where gradients have no noise. Elsewhere d is mostly a rank's own noise, which mixing is about to undo.
 
-Each rank's own moves hold it a little towards its own data, where its gradient hides much of the error. r / (1 - r)
-times m is the pull that mixing has still to give, and the limit keeps y from passing the neighbours. The term in d is
-Nesterov's: a gradient is a little old when it is applied, and that sets momentum ringing. Noise has no correlation and
-is not extrapolated, and a swing has a negative one and is damped. At a fixed point m and d are zero.
+The term in the mixing m counts only at a rate of 1, and while both of its factors are positive. A rank's own moves hold
+it a little towards its own data, where its gradient hides much of the error, and the next mixing will be like this one.
+
+Between rare updates the ranks drift apart by their own moves. So these are shortened by 1 - outer, and the rest comes
+from a velocity v, which has been through mixing and is much the same on all ranks. This is DiLoCo's outer momentum:
+
+    x' = x + m + d + outer v
+    v' = v + rate (x' - x - v)
+    outer = min(1/2, 1.5 gap) (1 - rate) noise_share min(1, steps / 1000)
+
+v lags by some updates, which costs a short run more than it gains. More than the graph's spectral gap allows would send
+a wave round a directed ring. Where outer is 0, v leaves d out, and so holds m at a rate of 1.
 """
 
 from typing import NamedTuple
@@ -16,11 +25,23 @@ from typing import NamedTuple
 import numpy as np
 
 _SMOOTHING = 0.1
+_MOST_OUTER, _OUTER_FOR_GAP, _LONG_RUN = 0.5, 1.5, 1000
 
 
-class Weights(NamedTuple):
-    mixing: float = 0.0
+class Ahead(NamedTuple):
+    """y - x, in multiples of d and v."""
+
     move: float = 0.0
+    velocity: float = 0.0
+
+
+class Momenta(NamedTuple):
+    """One step's factors. `repeat` is that on the last d in x', as `mixing` explains, and `follow` the rate in v'."""
+
+    ahead: Ahead = Ahead()
+    repeat: float = 0.0
+    outer: float = 0.0
+    follow: float = 0.0
 
 
 class Correlation:
@@ -38,7 +59,10 @@ class Correlation:
         self._last, self._last_power = vector, power
 
 
-def weights(mixing: float, move: float, trust: float, unlikeness: float) -> Weights:
-    """Return those of m and d, given r_m, r_d, `staleness.trust` and u."""
-    move /= 1 + unlikeness
-    return Weights(trust * min(mixing / max(1 - mixing, 1e-9), 1 + unlikeness * move), move)
+def look_ahead(rate: float, age: float, unlikeness: float, noise_share: float, correlation: float) -> Ahead:
+    on_move = (1 - rate) * (1 - unlikeness) + rate * (1 - noise_share) * correlation
+    return Ahead(on_move, (rate == 1) * max(0.0, 2 * unlikeness - 1) * min(1.0, max(0.0, 1 - age)))
+
+
+def outer_momentum(rate: float, steps: float, gap: float, noise_share: float) -> float:
+    return min(_MOST_OUTER, _OUTER_FOR_GAP * gap) * (1 - rate) * noise_share * min(1.0, steps / _LONG_RUN)

@@ -1,34 +1,37 @@
 """What one rank measures around a wrapped optimizer, so that it trains as it would under DDP."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from .damping import Damping
 from .extrapolation import Correlation
 from .heterogeneity import Heterogeneity
+from .mixing import Mixing
 from .noise_scale import NoiseScale
-from .odometer import Odometer
 
 _NOISY, _UNLIKE = 0.05, 0.5
 _STEPS_TO_TELL = 10
+_LEAST_PACE = 0.125
 
 
 class Sample(NamedTuple):
-    """The same few values of one step's vectors, with x at three moments."""
+    """The same few values of one step's vectors."""
 
     gradient: np.ndarray
-    b: np.ndarray  # The sum of those that are new.
-    x: np.ndarray
+    b: np.ndarray  # The sum of the neighbours'.
     fed: np.ndarray  # e + n
-    mixed: np.ndarray
-    moved: np.ndarray
+    move: np.ndarray
 
 
 class Matching:
-    def __init__(self, *, has_set: bool, has_decoupled_decay: bool) -> None:
-        self.odometer, self.noise_scale, self.heterogeneity = Odometer(), NoiseScale(), Heterogeneity()
-        self.mixing, self.move, self.has_set = Correlation(), Correlation(), has_set
+    def __init__(self, *, has_set: bool, has_decoupled_decay: bool, sensitivities: Sequence[float]) -> None:
+        self.mixing, self.noise_scale, self.heterogeneity = Mixing(), NoiseScale(), Heterogeneity()
+        self.move, self.damping, self.has_set = Correlation(), Damping(), has_set
         self._has_decoupled_decay, self._steps = has_decoupled_decay, 0
+        self._normalises = any(sensitivities)  # See `stride`.
+        self.normalises_momentum = any(0 < each < 1 for each in sensitivities)
 
     @property
     def unlikeness(self) -> float:
@@ -41,20 +44,26 @@ class Matching:
         return self.heterogeneity.unlikeness < _UNLIKE and self.noise_scale.share > _NOISY
 
     @property
-    def theta_factor(self) -> float:
-        """min(1, noise share / 0.05) under a decoupled weight decay, and else 1.
+    def drains(self) -> bool:
+        """Whether `drain_for` applies. Without noise, a zero gradient is no rare one, but this rank's lasting share."""
+        return self._normalises and self.noise_scale.share > _NOISY
 
-        theta passes erratic timing on as noise. An optimizer that divides by the gradient's size then moves less, and
-        the decay wins over it. That shows only where the gradient has no noise of its own.
+    def pace_factor(self, silence: float) -> float:
+        """The noise share / 0.05, from 1 / (8 silence) to 1, under a decoupled weight decay, and else 1.
+
+        `silence` is the number of updates' time for which a neighbour has not been heard, and at least 1.
+
+        The tracker passes erratic timing on as noise. An optimizer that divides by the gradient's size then moves
+        less, and the decay wins over it. That shows only where the gradient has no noise of its own.
         """
         if not self._has_decoupled_decay or self._steps <= _STEPS_TO_TELL:
             return 1.0
-        return min(1.0, self.noise_scale.share / _NOISY)
+        return min(1.0, max(_LEAST_PACE / silence, self.noise_scale.share / _NOISY))
 
     def observe(self, sample: Sample) -> None:
         self._steps += 1
         self.noise_scale.observe(sample.gradient, sample.fed)
-        self.heterogeneity.observe(sample.gradient, sample.b)
+        self.heterogeneity.observe(sample.gradient, sample.gradient - sample.fed, sample.b)
         if not self.has_set:  # The parameters must not leave it, so they stay at x.
-            self.mixing.observe(sample.mixed - sample.x)
-            self.move.observe(sample.moved - sample.mixed)
+            self.move.observe(sample.move)
+            self.damping.observe(sample.fed, self.move.value)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 from ..topology import SELF_WEIGHT, Topology
-from .extrapolation import Weights, weights
+from .extrapolation import Momenta, look_ahead, outer_momentum
 from .linear import hub_damping, levels, resting_shares, spectral_gap
 from .matching import Matching
-from .odometer import News
+from .mixing import News
 from .rule import Gains, Scale, State, StepGains
-from .staleness import FRESH_STEPS, UNPROVEN_STEPS, Rounds, eta_for, ratio_for, rho_for, theta_for, trust, unfiltered
-from .stride import Stride, damping, tracking
+from .staleness import FRESH_STEPS, HIGHEST_ETA, UNHEARD, Rounds, alike_pace, drain_for, pace_for, rho_for, theta_for
+from .stride import Stride, ratio_for, tracking
 from .tuning import choose_gains, choose_theta, needs_filters
 from .urging import FEWEST_RANKS, Urging
 
@@ -25,18 +25,25 @@ Nodes = int | np.ndarray
 _HIGHEST_WRAPPED_RHO = 0.1  # More sets an optimizer that normalises ringing against its set.
 
 
+class Timing(NamedTuple):
+    total: int  # The steps that all ranks have taken, this one included.
+    ranks: int  # Those that are training.
+    period: float  # The steps between a neighbour's updates.
+    evenness: float  # See `Speeds`.
+
+
 class Plan(NamedTuple):
-    """All that is decided about one rank's step. `stride` and `ahead` concern a wrapped optimizer."""
+    """All that is decided about one rank's step. All but `gains` concern a wrapped optimizer."""
 
     gains: StepGains
     stride: Stride | None = None
-    ahead: Weights = Weights()
+    momenta: Momenta = Momenta()
 
 
 class Policy:
     """`gains` are those for the whole of `topology`, and `given` those among them that the user set.
 
-    A rho that the user gave turns off everything that the paper's rule lacks. With `saves_memory`, a node that wraps
+    A rho that the user gave turns off everything that the paper's rule lacks. A node that wraps
     an optimizer, has no set and was given no gain does without g and h where that is safe.
 
     Attributes:
@@ -52,8 +59,6 @@ class Policy:
         gains: Gains,
         given: Mapping[str, float | None],
         matching: Matching | None = None,
-        *,
-        saves_memory: bool = False,
     ) -> None:
         self._whole, self._whole_gains = topology, gains
         # gamma never changes: ranks that differed on it would settle at a wrong point.
@@ -61,9 +66,8 @@ class Policy:
         self._adapts = given["rho"] is None
         self.matching = matching if self._adapts else None
         is_default = all(value is None for value in given.values())
-        self._may_drop_filters = saves_memory and is_default and matching is not None and not matching.has_set
-        # An optimizer would long remember the false gradients of a straggler's first steps, so theta starts low.
-        self.rounds = Rounds(topology.size, 1.0 if self.matching is None else UNPROVEN_STEPS)
+        self._may_drop_filters = is_default and matching is not None and not matching.has_set
+        self.rounds = Rounds(topology.size)
         self._urging = Urging(topology.size)
         # All p share a large drift, which flows nowhere only while it is spread as the graph demands. Each node counts
         # its p in a unit of its own, its level, so that this stays so when a rank leaves or comes back.
@@ -94,46 +98,64 @@ class Policy:
         return self._at_level(step, nodes) if isinstance(nodes, int) else step
 
     def plan_step(
-        self,
-        node: int,
-        oldest: int | None,
-        total: int,
-        ranks: int,
-        news: Sequence[News | None],
-        period: float,
-        own_ranks: int = 1,
+        self, node: int, oldest: int | None, timing: Timing, news: Sequence[News | None], own_ranks: int = 1
     ) -> tuple[float, Plan]:
-        """Count a step around a wrapped optimizer, and return the weight of each new x too. See `Odometer.advance`.
+        """Count a step around a wrapped optimizer, and return the weight of each new x too. See `Mixing.advance`.
 
-        Updates come every `period` steps. The trackers then take only a part of one of the rule's steps.
-        The node's gradient is the mean of `own_ranks` of the `ranks`.
+        The node's gradient is the mean of `own_ranks` ranks'.
         """
+        total, ranks, period, evenness = timing
         assert self.matching is not None
-        matching, gains = self.matching, self.gains
-        odometer, noise, unlikeness = matching.odometer, matching.noise_scale, matching.unlikeness
+        matching = self.matching
+        mixing, noise, unlikeness = matching.mixing, matching.noise_scale, matching.unlikeness
         rate = 1 / period if period >= FRESH_STEPS else 1.0
-        weight, timing = odometer.advance(total, ranks, news, float(self.damping[node]), rate, unlikeness)
+        weight, owed = mixing.advance(total, ranks, news, rate, unlikeness), mixing.owed
         self.rounds.count_step(node, oldest)
-        length = max(float(self.rounds.length(node)), odometer.slowness, odometer.gap)
+        step = self._wrapped_gains(node, rate, evenness, news, is_heard=oldest != UNHEARD)
 
+        momenta = self._momenta(max(0.0, owed) * noise.share, rate, total / ranks)
+        shortening = (1 + min(0.0, owed)) * (1 - momenta.outer / (1 + max(0.0, owed)))
+        stride = Stride(
+            shortening * matching.damping.factor(matching.move.value, noise.share),
+            tracking(step, mixing.age + (1 / rate - 1) / 2),
+            noise.share,
+            ratio_for(noise.ratio(ranks / own_ranks), rate, mixing.age, unlikeness),
+        )
+        return weight, Plan(self._at_level(step, node), stride, momenta)
+
+    def _momenta(self, repeat: float, rate: float, steps: float) -> Momenta:
+        assert self.matching is not None
+        matching, noise_share = self.matching, self.matching.noise_scale.share
+        if matching.has_set:  # The parameters must not leave it.
+            return Momenta(repeat=repeat)
+        ahead = look_ahead(rate, matching.mixing.age, matching.unlikeness, noise_share, matching.move.value)
+        outer = 0.0 if self.has_filters else outer_momentum(rate, steps, spectral_gap(self._graph), noise_share)
+        return Momenta(ahead, repeat, outer, rate)
+
+    def _wrapped_gains(
+        self, node: int, rate: float, evenness: float, news: Sequence[News | None], *, is_heard: bool
+    ) -> StepGains:
+        """Where updates come at a `rate` under 1, the trackers take only that part of one of the rule's steps."""
+        assert self.matching is not None
+        matching, mixing, gains = self.matching, self.matching.mixing, self.gains
+        length, steps = float(self.rounds.length(node)), float(self.rounds.steps[node])
+        # Until the neighbours answer, p would only soak up this rank's first gradients, which are the largest.
+        factor = matching.pace_factor(max(1.0, steps * rate / FRESH_STEPS)) * is_heard
+        drain = 0.0
         if matching.has_set:
-            theta = theta_for(self.theta, max(1.0, length * rate))
+            theta = factor * theta_for(self.theta, max(1.0, max(length, mixing.slowness) * rate))
+            eta = min(HIGHEST_ETA, gains.eta * mixing.slowness)
         else:
-            theta = self.theta * trust(length, unlikeness, odometer.age)
-        theta *= matching.theta_factor
-        rho = float(rho_for(min(gains.rho, _HIGHEST_WRAPPED_RHO), self.rounds.steps[node] * rate))
-        eta = eta_for(gains.eta, odometer.slowness, rate, unlikeness)
+            alike = alike_pace(rate, length, mixing.slowness, evenness, is_quick=matching.normalises_momentum)
+            pace = factor * pace_for(rate, matching.unlikeness, alike) / rate
+            theta, eta = self.theta * min(1.0, pace), min(HIGHEST_ETA, gains.eta * max(1.0, pace))
+            if not self.has_filters:
+                theta, eta = 1.0, eta * theta
+                drain = drain_for(eta, matching.unlikeness) if matching.drains and is_heard else 0.0
+        rho = float(rho_for(min(gains.rho, _HIGHEST_WRAPPED_RHO), steps * rate))
         # Local steps would soon undo the slack that news brings to a set, so the tracker reads that at once.
         lead = rho * (1 - rate) * min(1.0, sum(each.share for each in news if each is not None))
-        step = StepGains(rate * rho, rate * gains.alpha, 1 - rate * (1 - gains.gamma), eta, theta, rate, lead)
-        if not self.has_filters:
-            step = unfiltered(step, self.theta, length)
-
-        timing *= damping(matching.move.value, noise.share)
-        ratio = ratio_for(noise.ratio(ranks / own_ranks), length, unlikeness)
-        stride = Stride(timing, tracking(step, odometer.age + (1 / rate - 1) / 2), noise.share, ratio)
-        ahead = weights(matching.mixing.value, matching.move.value, trust(length, unlikeness), unlikeness)
-        return weight, Plan(self._at_level(step, node), stride, ahead)
+        return StepGains(rate * rho, rate * gains.alpha, 1 - rate * (1 - gains.gamma), eta, theta, rate, lead, drain)
 
     @property
     def urges(self) -> bool:
@@ -167,7 +189,7 @@ class Policy:
 
     def _at_level(self, gains: StepGains, node: int) -> StepGains:
         level = float(self._levels[node])
-        return gains._replace(rate=gains.rate * level, eta=gains.eta / level)
+        return gains._replace(rate=gains.rate * level, eta=gains.eta / level, drain=gains.drain / level)
 
 
 def as_scale(values: Any) -> Scale:

@@ -27,13 +27,18 @@ With rho left out, `Policy` changes these terms, each by the formula in the file
 
 Around a wrapped optimizer, d is that optimizer's move on the gradient e + n, and also:
 
-    m            `odometer` mixes each a[u] in once, at a weight that goes by its age
-    lr           `stride` lengthens it to DDP's, from `odometer` and `noise_scale`, and warms it up after a rejoin
-    theta, eta   `staleness` sets them by the news' age and by `heterogeneity`; rho is at most 0.1
+    m            `mixing` takes each a[u] in once, and repays the moves that an old one undoes
+    lr           `stride` lengthens it to DDP's, by `noise_scale`, and warms it up after a rejoin
+    lr           `damping` shortens it while the moves swing
+    theta, eta   `staleness` sets them by the news' age, the ranks' speeds and `heterogeneity`; rho is at most 0.1
     theta        `matching` lowers it where a decoupled weight decay meets gradients without noise
-    g, h         a large model does without: `staleness.unfiltered` makes theta 1, and lowers eta in its place
     x'           a value with p = e = 0 is not mixed, and a decoupled weight decay moves it by the job's steps
-    y'           `extrapolation` puts it ahead of x', where the rank has no set
+
+A rank with no set also has these. All but y' need a graph that mixes well, and none of the gains given:
+
+    g, h         they are left out: theta is 1, and eta is lowered in its place
+    eta          where a gradient is zero, `staleness` raises it, or Adam would blow a lingering flow up
+    x', y'       `extrapolation` adds an outer momentum to x' between rare updates, and puts y' ahead of x'
 
 With `max_grad_norm`, `clipping` shortens e before any of these terms use it.
 
@@ -73,6 +78,7 @@ class StepGains(NamedTuple):
     """The gains of one step on one rank.
 
     For a step that is only a part of one of the rule's, `rate` scales Q, and g also gets `lead` times n' - n.
+    Where the gradient is exactly zero, `drain` is added to eta.
     """
 
     rho: Scale
@@ -82,6 +88,7 @@ class StepGains(NamedTuple):
     theta: Scale = 0.0
     rate: float = 1.0
     lead: float = 0.0
+    drain: float = 0.0
 
 
 NO_TRACKING = StepGains(0.0, 0.0, 0.0, 0.0)
@@ -140,7 +147,7 @@ def correction(state: State, heard: Sequence[Heard], gains: StepGains, out: Tens
 
 def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains, scratch: Tensor) -> None:
     """Turn `error` from grad f - g into e, and advance g, h and p. `project` adds the terms in n'."""
-    rho, alpha, gamma, eta, theta, _, lead = gains
+    rho, alpha, gamma, eta, theta, _, lead, _ = gains
     flow = inflow(state.p, heard, gains, scratch)
     if state.g is None or state.h is None:
         _add_scaled(state.p, error.sub_(flow), -eta * (1 - gamma))
@@ -154,6 +161,11 @@ def track(state: State, error: Tensor, heard: Sequence[Heard], gains: StepGains,
     if state.n is not None:
         _add_scaled(state.g, state.n, -lead)
     state.h.lerp_(flow, 1 - gamma)
+
+
+def drain(p: Tensor, error: Tensor, is_zero: Tensor, gains: StepGains) -> None:
+    """Give p its further term in e, where the gradient `is_zero`."""
+    p.addcmul_(error, is_zero, value=-gains.drain * (1 - gains.gamma))
 
 
 def mix(x: Tensor, heard: Sequence[Heard]) -> None:

@@ -1,32 +1,32 @@
 """How old a rank's news is, and the gains that follow from it. No fixed point moves."""
 
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .rule import StepGains
-
 FADED_STEPS = 10
 FRESH_STEPS = 1.5  # Under this, a link has only missed a step now and then.
-UNPROVEN_STEPS = 3.0
+UNHEARD = -1  # The round of a neighbour from which no whole update has come.
 _SMOOTHING = 0.1
-_HIGHEST_ETA = 2.0  # At this, p takes its neighbours' mean in one step.
-_LEAST_TRACKING = 0.125  # In a round. More lets a straggler's p hold the others back.
+HIGHEST_ETA = 2.0  # At this, p takes its neighbours' mean in one step.
+_ALIKE_PACE = 0.2
+_DRAINING_ETA = 1.5  # At the highest, two ranks would swap their p for ever.
 
 
 class Rounds:
     """The round of each of `size` nodes. It advances once every in-neighbour that still steps has been heard in it.
 
     So a round is one step in lockstep, and longer with latency, loss, sparse updates or a slow neighbour.
-    Until rounds have been seen, one is taken to last `usual_steps`. Arguments are numbers for one node, or arrays.
+    Arguments are numbers for one node, or arrays.
 
     Attributes:
         steps: those taken in the present round, the latest included.
     """
 
-    def __init__(self, size: int, usual_steps: float) -> None:
+    def __init__(self, size: int) -> None:
         self.number, self.steps, self._seen = np.zeros((3, size), dtype=int)
-        self._usual_steps = np.full(size, usual_steps)
+        self._usual_steps = np.ones(size)
 
     def count_step(self, nodes: Any, oldest: Any) -> None:
         """`oldest` is the earliest round held from an in-neighbour, or None if none of them steps."""
@@ -43,28 +43,30 @@ class Rounds:
         return np.maximum(self._usual_steps[nodes], self.steps[nodes])
 
 
+class Speeds:
+    """The others' speeds over this rank's, by their `counts` of steps.
+
+    Each is measured from the first news of it, so that a late count does not pass for a low one.
+    """
+
+    def __init__(self, rank: int, counts: Sequence[int]) -> None:
+        self._rank, self._before = rank, counts
+        self._first: dict[int, tuple[int, int]] = {}  # Its count and this rank's, at that news.
+
+    def evenness(self, counts: Sequence[int], ranks: Iterable[int], period: float) -> float:
+        """Return the lowest speed of these ranks over the highest. A count may be up to `period` steps behind."""
+        own, lowest, highest = counts[self._rank], 1.0, 1.0
+        for rank in ranks:
+            if counts[rank] > self._before[rank]:
+                first, own_first = self._first.setdefault(rank, (counts[rank], own))
+                steps, own_steps = counts[rank] - first, max(1, own - own_first)
+                lowest, highest = min(lowest, (steps + period - 0.5) / own_steps), max(highest, steps / own_steps)
+        return lowest / highest
+
+
 def theta_for(theta: Any, round_length: Any) -> Any:
     """theta / round_length: the quick part of the tracker does as much in a round, however long that is."""
     return theta / round_length
-
-
-def freshness(round_length: float) -> float:
-    """min(1, 1.5 / round_length)^3."""
-    return min(1.0, FRESH_STEPS / round_length) ** 3
-
-
-def trust(round_length: float, unlikeness: float, age: float = 0.0) -> float:
-    """u / (1 + age) + (1 - u) freshness, for an unlikeness u. It is a factor from 0 to 1.
-
-    Where data is alike, news brings only noise to average, and old noise does harm. Where it is not, even seldom news
-    is all that a rank knows of the others' data, and only its age on arrival counts against it.
-    """
-    return unlikeness / (1 + max(0.0, age)) + (1 - unlikeness) * freshness(round_length)
-
-
-def ratio_for(noise_ratio: float, round_length: float, unlikeness: float) -> float:
-    """noise_ratio^(1 - u (1 - freshness) / 2). Between rare news, longer moves drift further to a rank's own data."""
-    return noise_ratio ** (1 - unlikeness * (1 - freshness(round_length)) / 2)
 
 
 def rho_for(rho: Any, steps_in_round: Any) -> Any:
@@ -75,19 +77,30 @@ def rho_for(rho: Any, steps_in_round: Any) -> Any:
     return rho * np.minimum(1.0, (FADED_STEPS / 2 / steps_in_round) ** 2)
 
 
-def eta_for(eta: float, slowness: float, rate: float, unlikeness: float) -> float:
-    """min(2, eta slowness^(1 - u)) / rate^(u / 2), for updates at `rate` a step and an unlikeness u.
+def pace_for(rate: float, unlikeness: float, alike: float) -> float:
+    """u min(1, 2 rate) + (1 - u) alike, for an unlikeness u and updates that come at `rate` a step.
 
-    With alike data, a straggler's p would otherwise hold all the others' back. Unlike data cannot wait for a tracker
-    that has slowed to the rate of sparse updates.
+    That is the share of the graph's gain at which the tracker runs. Unlike data needs it quick, since even seldom news
+    is all that a rank knows of the others' data. However slowly it starts, it finds such data, and u then quickens it.
     """
-    return min(_HIGHEST_ETA, eta * slowness ** (1 - unlikeness)) / rate ** (unlikeness / 2)
+    return unlikeness * min(1.0, HIGHEST_ETA * rate) + (1 - unlikeness) * alike
 
 
-def unfiltered(gains: StepGains, usual_theta: float, round_length: float) -> StepGains:
-    """theta' = 1 and eta' = eta max(theta, usual_theta / (8 round_length)), which needs neither g nor h.
+def alike_pace(rate: float, round_length: float, slowness: float, evenness: float, *, is_quick: bool) -> float:
+    """evenness^2 slowness sqrt(rate) min(rate, 1.5 / round_length) / 5
 
-    The tracker slows down where it would have left more to the filters. It never stops, or the result would be biased.
+    Where data is alike the tracker passes on only noise, and old noise does harm. The ranks' corrections sum to zero,
+    so at even speeds their errors cancel in the model, and at uneven ones they do not. By `slowness`, a straggler's p
+    keeps up with the others'. With `is_quick` there is no division by 5. That is for Muon and Lion, which normalise
+    their momentum: the tracker averages the ranks' momenta beforehand, but only if it is quicker than they are.
     """
-    share = max(float(gains.theta), usual_theta * _LEAST_TRACKING / round_length)
-    return gains._replace(theta=1.0, eta=gains.eta * share)
+    share = 1.0 if is_quick else _ALIKE_PACE
+    return share * evenness**2 * slowness * rate**0.5 * min(rate, FRESH_STEPS / round_length)
+
+
+def drain_for(eta: float, unlikeness: float) -> float:
+    """(1 - u) (1.5 - eta), which is added to eta for a value whose gradient is zero, if the optimizer normalises.
+
+    A slow tracker hands a rare gradient to the other ranks in many small parts, and Adam makes a whole move of each.
+    """
+    return (1 - unlikeness) * max(0.0, _DRAINING_ETA - eta)

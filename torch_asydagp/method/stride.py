@@ -1,43 +1,39 @@
 """The factors on a wrapped optimizer's lr that make the model move as far as it would under DDP.
 
-    lr' = lr min(L, 1 + (min(L, 2) - 1) noise_share) noise_ratio^sensitivity           L = timing damping tracking
+    lr' = lr shortening noise_ratio^s (1 + (min(tracking, 2) - 1) noise_share)^(1 - s)
 
-A step is lengthened only as far as its gradient is noise: without noise, curvature limits its length.
+The sensitivity s is 1 for an optimizer that divides by the gradient's size, whose moves one rank's noise shortens.
+It is 0 for one that does not, whose moves the tracker shortens. Without noise, curvature limits a step's length.
 """
 
 from typing import NamedTuple
 
-from .odometer import LONGEST
 from .rule import StepGains
 
 _WARM_UP_STEPS = 20
+_LONGEST = 2.0
 
 
 class Stride(NamedTuple):
-    timing: float = 1.0  # The odometer's, times `damping`.
+    shortening: float = 1.0  # By `damping`, by the outer momentum, and where a step owes less than its own move.
     tracking: float = 1.0
     noise_share: float = 0.0
     noise_ratio: float = 1.0
 
     def factors(self, sensitivity: float) -> tuple[float, float]:
-        """Return the factor on lr, and the further one on a decoupled weight decay.
-
-        `sensitivity` is the power of `noise_ratio` by which one rank's noise shortens this optimizer's moves.
-        In noise, only the timing is to lengthen the decay. Without noise, normalising undoes what the tracker does to
-        the gradient, so the decay must go along with the step to keep their balance.
-        """
-        length = self._limited(self.timing * self.tracking)
-        decay = length + self.noise_share * (self._limited(self.timing) - length)
-        on_lr = length * self.noise_ratio**sensitivity
-        return on_lr, decay / on_lr
-
-    def _limited(self, length: float) -> float:
-        return min(length, 1 + (min(length, LONGEST) - 1) * self.noise_share)
+        """Return the factor on lr, and the further one on a decoupled weight decay, which is never lengthened."""
+        repaid = 1 + (min(self.tracking, _LONGEST) - 1) * self.noise_share
+        lengthening = self.noise_ratio**sensitivity * repaid ** (1 - sensitivity)
+        return self.shortening * lengthening, 1 / lengthening
 
 
-def damping(move_correlation: float, noise_share: float) -> float:
-    """1 + min(0, r_d) (1 - noise_share) / 2. Ranks swing against each other at half the lr at which DDP swings."""
-    return 1 + min(0.0, move_correlation) * (1 - noise_share) / 2
+def ratio_for(noise_ratio: float, rate: float, age: float, unlikeness: float) -> float:
+    """noise_ratio^(1 - (1 - 1 / span) (1 + u) / 2), for span = 1 / rate + u age and an unlikeness u.
+
+    While news is rare, longer moves only part the ranks further. On unlike data they also do so while it is late.
+    """
+    span = 1 / rate + unlikeness * max(0.0, age)
+    return noise_ratio ** (1 - (1 - 1 / span) * (1 + unlikeness) / 2)
 
 
 def warm_up(steps: float) -> float:

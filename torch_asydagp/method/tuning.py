@@ -75,7 +75,7 @@ def choose_theta(topology: Topology, gains: Gains, *, wraps: bool = False) -> fl
 
 @functools.lru_cache(maxsize=64)
 def needs_filters(topology: Topology, gains: Gains, theta: float) -> bool:
-    """Whether `staleness.unfiltered` is unsafe on this graph, as on a long ring."""
+    """Whether theta = 1, with a lower eta in its place, is unsafe on this graph, as on a long ring."""
     row = np.array([(gains.rho, gains.alpha, gains.gamma, gains.eta * theta, 1.0)])
     return topology.size > 1 and not (theta and len(_model(topology, True).safe(row)))
 

@@ -39,7 +39,6 @@ def save(
         "slice": _slice(stepper),
         "steps": steps,
         "work": dict(work),
-        "ratios": [] if stepper.matching is None else stepper.matching.heterogeneity.record,
         "wraps": _wrapped_name(stepper),
         "shapes": _shapes(stepper),
         "mark": mark_of([entry.param for entry in stepper.layout.entries]),
@@ -92,7 +91,7 @@ def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
     saved = checkpoint["asydagp"]
     if checkpoint["format_version"] == 1:  # It has only its own rank's steps. The others tell theirs.
         steps = [saved["steps"] * (rank == saved["rank"]) for rank in range(saved["world_size"])]
-        saved = {**saved, "ratios": [], "work": {"steps": steps, "batches": [0] * len(steps), "position": [0, 0]}}
+        saved = {**saved, "work": {"steps": steps, "batches": [0] * len(steps), "position": [0, 0]}}
     if checkpoint["format_version"] < 3:  # Each rank was a node of its own.
         saved = {**saved, "grouping": 0, "slice": [0, 1, 0]}
     if checkpoint["format_version"] < 4:  # The count of batches stands for the place in shared data.
@@ -103,8 +102,6 @@ def upgrade(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
 def restore(saved: Mapping[str, Any], stepper: Stepper, *, trackers: bool, master: bool) -> None:
     stepper.rates.set_peaks(saved["peak_lrs"])
     stepper.reset_trackers()
-    if stepper.matching is not None:
-        stepper.matching.heterogeneity.terms = list(saved["ratios"])
     for name, vector in stepper.state._asdict().items() if _is_own_slice(saved, stepper) else ():
         if vector is not None and name in saved["vectors"] and (master if name == "x" else trackers):
             vector.copy_(saved["vectors"][name])
@@ -161,8 +158,6 @@ def _misfit(saved: Mapping[str, Any], stepper: Stepper, groups: Sequence[dict[st
             return "its record of the job's progress is damaged"
     if not all(isinstance(saved.get(name, 0), int) for name in ("taken", "mark")):
         return "its step count or its model's checksum is damaged"
-    if not all(0 <= ratio < torch.inf for ratio in saved["ratios"]):
-        return "its record of the gradients is damaged"
     return None
 
 

@@ -66,7 +66,7 @@ class Clipper:
         """Return these parameters' estimator, their |e|^2 on this rank, and the three products of e's cosine."""
         readings = self._readings = self._readings or Readings(self._layout, has_samples=True)
         assert readings.samples is not None
-        gauge(Vectors(state, None, readings.sums.zero_(), readings.samples.zero_(), readings.every), params)
+        gauge(Vectors(state, None, None, readings.sums.zero_(), readings.samples.zero_(), readings.every), params)
         sums, sample, _ = readings.fetch()
         job_norm, last = self._history.get(params) or (JobNorm(), 0 * sample.fed)
         self._history[params] = job_norm, sample.fed

@@ -13,8 +13,8 @@ from ..kernels.finite import are_finite, largest_magnitudes
 from ..kernels.operands import DIVERGED_NORM, Slot, Sums, Terms, Vectors
 from ..kernels.step_reference import store
 from ..method import rule
-from ..method.extrapolation import Weights
-from ..method.matching import Matching, Sample
+from ..method.extrapolation import Ahead, Momenta
+from ..method.matching import Sample
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Heard, State, StepGains
 from ..method.stride import Stride
@@ -59,11 +59,12 @@ class Stepper:
         self._is_prompt = layout.device.type == "cpu"
         x, g, h, p = (layout.zeros() for _ in range(4))
         self.state = State(x, g, h, p, layout.zeros() if regions else None)
-        self._offset: Tensor | None = None
+        self._last_move: Tensor | None = None
+        self._velocity: Tensor | None = None
+        self._ahead = Ahead()  # Of the parameters, over x.
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x)
-        decays = self.wrapped is not None and self.wrapped.has_decoupled_decay
-        self.matching = None if inner is None else Matching(has_set=bool(regions), has_decoupled_decay=decays)
+        self.matching = None if self.wrapped is None else self.wrapped.matching(has_set=bool(regions))
         self._readings = Readings(layout, has_samples=inner is not None)
         self._unread: tuple[bool, bool] | None = None  # Whether the last step measured, and whether it sampled.
         self.rates = Rates(groups, regions)
@@ -124,14 +125,14 @@ class Stepper:
         urge = self._urge_of_node(urge)
         n = self.state.n if urge is not None else None
         old_push = 0.0 if n is None else n.norm().item()
-        rates, wrapped, (gains, stride, ahead) = self.rates.read(groups), self.wrapped, plan
-        if self._offset is None and any(ahead):
-            self._offset = self.layout.zeros()
+        rates, wrapped, (gains, stride, momenta) = self.rates.read(groups), self.wrapped, plan
+        self._provide(plan)
         vectors = self._vectors(is_sampled=stride is not None)
         terms = [
             Terms(
                 gains,
-                ahead,
+                self._ahead,
+                momenta,
                 -1.0 if group.get("maximize") else 1.0,
                 0.0 if wrapped is None else wrapped.ridge(index),
                 rates[index] * self.rates.damping,
@@ -169,9 +170,10 @@ class Stepper:
                 for index, _, run in self._runs():  # An optimizer may have replaced a parameter's memory.
                     passes.settle(vectors, run, terms[index])
         except BaseException:
-            self._offset = None
+            self._forget_moves()
             self.gather()  # x must not be left holding a gradient.
             raise
+        self._ahead = momenta.ahead
         self._conclude(measure, stride is not None, gains if heard else NO_TRACKING)
         if urge is not None and n is not None:
             product = Sums(*self._readings.sums.tolist()).product
@@ -184,7 +186,7 @@ class Stepper:
         vectors = self._vectors(is_sampled=False)
         for index, _, run in self._runs():
             lr, mu = self.rates.peaks[index] * self.rates.damping, self.rates.references[index]
-            terms = Terms(gains, Weights(), 1.0, 0.0, lr, mu, False, not self.regions, False)
+            terms = Terms(gains, Ahead(), Momenta(), 1.0, 0.0, lr, mu, False, not self.regions, False)
             passes.advance(vectors, [slot._replace(gradient=None) for slot in run], heard, terms)
         self._conclude(False, False, gains)
 
@@ -209,9 +211,10 @@ class Stepper:
 
     def gather(self) -> None:
         """Set x to the parameters. Narrow ones keep their extra digits wherever the user changed nothing."""
-        if self._offset is not None:
-            self.state.x.add_(self._offset)
-        self._offset = None
+        for vector, times in zip((self._last_move, self._velocity), self._ahead, strict=True):
+            if vector is not None:
+                self.state.x.add_(vector, alpha=times)
+        self._forget_moves()
         for entry in self.layout.entries:
             absorb(entry.view(self.state.x), entry.values)
 
@@ -224,12 +227,10 @@ class Stepper:
         self.gather()
         kept = earlier.rates.peaks[: len(self.rates.peaks)]
         self.rates.set_peaks([*kept, *self.rates.peaks[len(kept) :]])
-        if self.matching is not None and earlier.matching is not None:  # Only the first gradients can tell.
-            self.matching.heterogeneity.terms = earlier.matching.heterogeneity.terms
 
     def scatter(self) -> None:
         """Autograd is not told: ranks may agree between a forward pass and its backward pass, which would raise."""
-        self._offset = None
+        self._forget_moves()
         for entry in self.layout.entries:
             entry.values.data.copy_(entry.view(self.state.x))
 
@@ -268,6 +269,16 @@ class Stepper:
             self.state = self.state._replace(g=g, h=h)
         self.rates.damp(damping)
 
+    def _provide(self, plan: Plan) -> None:
+        """Make d and v once a plan uses them."""
+        if self._last_move is None and plan.stride is not None:
+            self._last_move = self.layout.zeros()
+        if self._velocity is None and (plan.momenta.outer or plan.momenta.ahead.velocity):
+            self._velocity = self.layout.zeros()
+
+    def _forget_moves(self) -> None:
+        self._last_move, self._velocity, self._ahead = None, None, Ahead()
+
     def _urge_of_node(self, urge: Urge | None) -> Urge | None:
         return urge
 
@@ -279,9 +290,8 @@ class Stepper:
 
     def _vectors(self, *, is_sampled: bool) -> Vectors:
         readings = self._readings
-        return Vectors(
-            self.state, self._offset, readings.sums.zero_(), readings.samples if is_sampled else None, readings.every
-        )
+        samples = readings.samples if is_sampled else None
+        return Vectors(self.state, self._last_move, self._velocity, readings.sums.zero_(), samples, readings.every)
 
     def _runs(
         self, weight: float = 1.0, kind: Callable[[Tensor], Any] = lambda _: None

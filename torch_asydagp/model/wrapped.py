@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from ..method.matching import Matching
 from ..method.stride import Stride, warm_up
 from .layout import Layout
 from .shards import is_sharded, sharded_like
@@ -108,9 +109,12 @@ class Wrapped:
             self.inner.state, self.inner.param_groups = before
             raise ValueError(f"the wrapped optimizer's state is damaged, and nothing was loaded: {error!r}") from error
 
-    @property
-    def has_decoupled_decay(self) -> bool:
-        return any(map(_has_decoupled_decay, self.inner.param_groups, self._traits))
+    def matching(self, *, has_set: bool) -> Matching:
+        return Matching(
+            has_set=has_set,
+            has_decoupled_decay=any(map(_has_decoupled_decay, self.inner.param_groups, self._traits)),
+            sensitivities=[traits.sensitivity for traits in self._traits],
+        )
 
     def idle_factor(self, index: int, stride: Stride | None, damping: float, job_steps: float) -> float:
         """Return what, before this step's decoupled decay, leaves a value decayed by `job_steps`. With none it is 0.

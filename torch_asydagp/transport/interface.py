@@ -37,6 +37,7 @@ class Held(NamedTuple):
     fresh: Sequence[slice]  # What has come since the last `receive`.
     period: float = 1.0  # The sender's steps for each whole update.
     was_corrupt: bool = False  # Whether one has ever been discarded.
+    is_whole: bool = False  # Whether all of one has come.
 
 
 class Transport:
@@ -336,4 +337,5 @@ class Transport:
             [each for each in fresh if each.stop > each.start],
             inbox.period,
             inbox.rejected > 0,
+            inbox.messages > 0,
         )
