@@ -112,7 +112,7 @@ def test_the_guides_loop_with_a_counter_resumes_at_the_jobs_step(tmp_path):
         names, seen = script(rank), []
         names |= {"max_steps": max_steps, "save_every": 40, "evaluate": lambda model: None}
         names["lr_at"] = lambda step: seen.append(step) or 0.1 * (1 - step / 200)
-        names["get_batch"] = lambda: time.sleep(0.004 if rank else 0.1) or names["loader"][0]
+        names["get_batch"] = lambda: time.sleep(0.02 if rank else 0.1) or names["loader"][0]
         names["loss_on"] = lambda batch: names["loss_fn"](names["model"](batch[0]), batch[1])
         os.chdir(tmp_path)
         exec(blocks("docs/guide.md", "python")[1], names)

@@ -51,6 +51,7 @@ class Matching:
     def pace_factor(self, silence: float) -> float:
         """The noise share / 0.05, from 1 / (8 silence) to 1, under a decoupled weight decay, and else 1.
 
+        That is the most of its full pace at which the tracker may run.
         `silence` is the number of updates' time for which a neighbour has not been heard, and at least 1.
 
         The tracker passes erratic timing on as noise. An optimizer that divides by the gradient's size then moves

@@ -147,7 +147,7 @@ class Policy:
             eta = min(HIGHEST_ETA, gains.eta * mixing.slowness)
         else:
             alike = alike_pace(rate, length, mixing.slowness, evenness, is_quick=matching.normalises_momentum)
-            pace = factor * pace_for(rate, matching.unlikeness, alike) / rate
+            pace = min(factor * pace_for(rate, 1.0, alike), pace_for(rate, matching.unlikeness, alike)) / rate
             theta, eta = self.theta * min(1.0, pace), min(HIGHEST_ETA, gains.eta * max(1.0, pace))
             if not self.has_filters:
                 theta, eta = 1.0, eta * theta

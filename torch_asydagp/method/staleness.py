@@ -46,7 +46,7 @@ class Rounds:
 class Speeds:
     """The others' speeds over this rank's, by their `counts` of steps.
 
-    Each is measured from the first news of it, so that a late count does not pass for a low one.
+    A low speed is measured from the first news of it, so that a late count does not pass for a low one.
     """
 
     def __init__(self, rank: int, counts: Sequence[int]) -> None:
@@ -54,14 +54,19 @@ class Speeds:
         self._first: dict[int, tuple[int, int]] = {}  # Its count and this rank's, at that news.
 
     def evenness(self, counts: Sequence[int], ranks: Iterable[int], period: float) -> float:
-        """Return the lowest speed of these ranks over the highest. A count may be up to `period` steps behind."""
-        own, lowest, highest = counts[self._rank], 1.0, 1.0
+        """Return the harmonic mean of these ranks' speeds over their plain mean.
+
+        That is the share of their gradients' worth which is left if each rank counts alike, however many it gives.
+        A count may be up to `period` steps behind.
+        """
+        own, speeds = counts[self._rank], [1.0]
         for rank in ranks:
-            if counts[rank] > self._before[rank]:
+            if rank != self._rank and counts[rank] > self._before[rank]:
                 first, own_first = self._first.setdefault(rank, (counts[rank], own))
-                steps, own_steps = counts[rank] - first, max(1, own - own_first)
-                lowest, highest = min(lowest, (steps + period - 0.5) / own_steps), max(highest, steps / own_steps)
-        return lowest / highest
+                at_most = (counts[rank] - first + period - 0.5) / max(1, own - own_first)
+                at_least = (counts[rank] - self._before[rank]) / (own - self._before[self._rank] + 1)
+                speeds.append(at_least if at_least > 1 else min(1.0, at_most))
+        return len(speeds) ** 2 / sum(speeds) / sum(1 / speed for speed in speeds)
 
 
 def theta_for(theta: Any, round_length: Any) -> Any:
@@ -87,15 +92,17 @@ def pace_for(rate: float, unlikeness: float, alike: float) -> float:
 
 
 def alike_pace(rate: float, round_length: float, slowness: float, evenness: float, *, is_quick: bool) -> float:
-    """evenness^2 slowness sqrt(rate) min(rate, 1.5 / round_length) / 5
+    """max(1/2, evenness)^5 slowness sqrt(rate) min(rate, 1.5 / round_length) / 5
 
     Where data is alike the tracker passes on only noise, and old noise does harm. The ranks' corrections sum to zero,
-    so at even speeds their errors cancel in the model, and at uneven ones they do not. By `slowness`, a straggler's p
-    keeps up with the others'. With `is_quick` there is no division by 5. That is for Muon and Lion, which normalise
-    their momentum: the tracker averages the ranks' momenta beforehand, but only if it is quicker than they are.
+    so at even speeds their errors cancel in the model, and at uneven ones they do not. But a tracker that stood still
+    would keep its errors for ever. By `slowness`, a straggler's p keeps up with the others'.
+
+    With `is_quick` there is no division by 5. That is for Muon and Lion, which normalise their momentum: the tracker
+    averages the ranks' momenta beforehand, but only if it is quicker than they are.
     """
     share = 1.0 if is_quick else _ALIKE_PACE
-    return share * evenness**2 * slowness * rate**0.5 * min(rate, FRESH_STEPS / round_length)
+    return share * max(0.5, evenness) ** 5 * slowness * rate**0.5 * min(rate, FRESH_STEPS / round_length)
 
 
 def drain_for(eta: float, unlikeness: float) -> float:
