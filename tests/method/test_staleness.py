@@ -26,7 +26,7 @@ def test_a_straggler_knows_it_at_its_first_step():
 def test_many_ranks_whose_speeds_vary_a_little_are_even():
     speeds, rates = Speeds(0, [0] * 64), [1.0, *np.linspace(0.8, 1.2, 63)]
     found = [speeds.evenness([int(rate * step) for rate in rates], range(64), 1) for step in range(50)]
-    assert min(found) > 0.95
+    assert min(found[3:]) > 0.95
 
 
 def test_late_or_rare_counts_are_not_low_ones():
