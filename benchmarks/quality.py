@@ -37,6 +37,7 @@ def _with_troubles(name: str, title: str, trial: Trial) -> dict[str, Row]:
 _LANGUAGE = Trial("language", ranks=16, is_simulated=True)
 _TEXTS = _LANGUAGE.but(ranks=4, split="sorted")
 _PERCEPTRON = _LANGUAGE.but(task="perceptron", ranks=8, split="sorted")
+_LOW_LR = _LANGUAGE.but(task="perceptron", ranks=4, lr=5e-4)  # Its loss still falls steeply at the end.
 _TABLES = {
     "pretrained": {
         "encoder": Row("MiniLM encoder", _TEXTS.but(task="encoder", lr=1e-3), None),
@@ -52,6 +53,9 @@ _TABLES = {
         "muon": Row("transformer, Muon", _LANGUAGE.but(optimizer="Muon")),
         "lion": Row("transformer, Lion", _LANGUAGE.but(optimizer="Lion")),
         "batch-norm": Row("BatchNorm network, SGD", _LANGUAGE.but(task="BatchNorm", optimizer="SGD")),
+        "low-lr-straggler": Row("perceptron, a low lr, a straggler", _LOW_LR.but(ranks=2, slowness=5), None),
+        "low-lr-rare": Row("perceptron, a low lr, an update in 5 steps", _LOW_LR.but(send_every=5), None),
+        "low-lr-latency": Row("perceptron, a low lr, late messages", _LOW_LR.but(delay=3), None),
     },
     "unlike-data": {
         **{f"wide-{n}": Row("wider transformer", _TEXTS.but(task="wide", ranks=n, lr=0.025), None) for n in (4, 8)},

@@ -20,9 +20,9 @@ TIMINGS = {
 }
 
 
-def slope_in_noise():
+def slope_in_noise(slope=0.15):
     generator = torch.Generator().manual_seed(0)
-    return lambda rank, x: 0.15 + torch.randn(x.shape, generator=generator)
+    return lambda rank, x: slope + torch.randn(x.shape, generator=generator)
 
 
 def centrally(make_inner, gradient, start, size, steps):
@@ -48,6 +48,24 @@ def test_the_model_goes_as_far_as_under_ddp(kind, size, timing):
     make_inner, start = functools.partial(kind, lr=0.01), torch.zeros(VALUES)
     ours = Ranks(size, start, make_inner, **TIMINGS[timing]).run(slope_in_noise(), 200)
     assert ours.mean() / centrally(make_inner, slope_in_noise(), start, size, 200).mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("size", "timing"),
+    [
+        (2, TIMINGS["straggler"]),
+        (2, TIMINGS["straggler"] | {"send_every": 5}),
+        (4, {"send_every": 5}),
+        (4, {"delay": 3.0}),
+    ],
+    ids=["straggler", "straggler and rare updates", "rare updates", "late updates"],
+)
+def test_a_steady_gradient_that_all_ranks_share_takes_the_model_as_far_as_under_ddp(size, timing):
+    """That is a low lr's lot. A quick rank must not take such a gradient for its own, and cancel it."""
+    make_inner, start = functools.partial(optim.Adam, lr=0.01), torch.zeros(VALUES)
+    ours = Ranks(size, start, make_inner, **timing).run(slope_in_noise(1.0), 200)
+    theirs = centrally(make_inner, slope_in_noise(1.0), start, size, 200)
+    assert ours.mean() / theirs.mean() == pytest.approx(1, abs=0.125)
 
 
 @pytest.mark.parametrize(

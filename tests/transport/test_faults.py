@@ -9,6 +9,7 @@ import torch
 from tests.support import quadratic
 from tests.support.harness import Failure, Job, run
 from torch_asydagp import AsyDAGP, Faults
+from torch_asydagp.job.exchange import STAMP_LENGTH
 from torch_asydagp.transport.links.faults import FaultyPath
 
 
@@ -103,7 +104,7 @@ def test_a_corrupt_message_is_discarded(compress):
         for number in opt.steps(tol=1e-8):
             quadratic.step(rank, x, opt)
             if rank == 1 and number == 30:  # Past the sender's own checks.
-                opt._manager.exchange.transport.send((0, 0, 0), [torch.full_like(x.detach(), math.nan)] * 2)
+                opt._manager.exchange.transport.send((0,) * STAMP_LENGTH, [torch.full_like(x.detach(), math.nan)] * 2)
         opt.finish()
         return quadratic.values(x)
 

@@ -20,7 +20,7 @@ from .progress import STEPS, TAKEN
 from .rejoining import Rejoining
 from .resuming import Origin
 
-STAMP_LENGTH = 3  # An update's stamp is its round, its origin, and the steps that all ranks had taken.
+STAMP_LENGTH = 4  # An update's round, its origin, the steps that all ranks had taken, and `Heterogeneity.report`.
 
 
 class Exchange:
@@ -77,7 +77,7 @@ class Exchange:
         with transport.receive(
             list(self._shares), stand_in, lambda stamp: self.origin.outdates(stamp[1])
         ) as everything:
-            heard, rounds, period = {}, [], 1.0
+            heard, rounds, period, stamps = {}, [], 1.0, []
             for (peer, (w, q)), held in zip(self._shares.items(), everything, strict=True):
                 if held.fresh or peer not in self._heard_at:
                     self._heard_at[peer] = number
@@ -86,6 +86,7 @@ class Exchange:
                 if self._phases[peer] <= Phase.TRAINING:
                     rounds.append(int(held.stamp[0]) if held.stamp is not None and held.is_whole else UNHEARD)
                     period = max(period, held.period)
+                    stamps.append(held.stamp)
                 heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
             total, oldest = transport.total(TAKEN) + bool(rows) * self.group_size, min(rounds, default=None)
             fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
@@ -94,6 +95,7 @@ class Exchange:
                 fresh = [0.0] * len(fresh)
             near = self.rejoining.screen(state, heard, fresh)
             if policy.matching is not None and near:
+                policy.matching.heterogeneity.hear(stamp[3] for stamp in stamps if stamp is not None)
                 news = self._news(everything, fresh, policy.matching.mixing.total)
                 evenness = self._speeds.evenness(transport.tally()[TAKEN], self._training, period)
                 timing = Timing(total, max(1, len(self._training)), period, evenness)
@@ -110,7 +112,9 @@ class Exchange:
         if not transport.is_behind:
             transport.tell_trained(transport.total(STEPS))
         if not (transport.is_behind or self.rejoining.lacks_level):
-            transport.send((self.round, self.origin.own, total), (state.x, state.p))
+            is_slow = total > 2 * number * len(self._training)
+            unlikeness = 0.0 if policy.matching is None else policy.matching.heterogeneity.report(is_slow=is_slow)
+            transport.send((self.round, self.origin.own, total, unlikeness), (state.x, state.p))
         self.pacer.end_step()
 
     def stats(self, steps: int) -> dict[str, float]:

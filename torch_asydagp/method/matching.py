@@ -39,9 +39,19 @@ class Matching:
         return 0.0 if self.has_set else self.heterogeneity.unlikeness
 
     @property
+    def steadiness(self) -> float:
+        """How far the ranks keep to one way together. Then longer moves gain more than they part the ranks."""
+        return (1 - self.unlikeness) * self.noise_scale.steadiness
+
+    @property
+    def repayable(self) -> float:
+        """The share of lost moves to make up for. Without noise, curvature limits a step's length."""
+        return min(1.0, self.noise_scale.share * (1 + self.steadiness))
+
+    @property
     def is_dispensable(self) -> bool:
         """Whether the other ranks' minibatches can stand in for this one's."""
-        return self.heterogeneity.unlikeness < _UNLIKE and self.noise_scale.share > _NOISY
+        return self.heterogeneity.own < _UNLIKE and self.noise_scale.share > _NOISY
 
     @property
     def drains(self) -> bool:

@@ -31,6 +31,12 @@ class NoiseScale:
         """noise / own, at most 1."""
         return min(1.0, self.noise / self._own) if self._own else 0.0
 
+    @property
+    def steadiness(self) -> float:
+        """The share of e smoothed that noise does not explain. It stays high where the lr is far below the best."""
+        from_noise = self.noise * _SIGNAL_SMOOTHING / (2 - _SIGNAL_SMOOTHING)
+        return max(0.0, 1 - from_noise / self._signal) if self._signal else 0.0
+
     def ratio(self, ranks: float) -> float:
         """sqrt(own / ddp), from 1 to 3."""
         ddp = max(self._signal + self.noise / ranks, self._own - _TRACKER_GAIN * self.noise)

@@ -113,13 +113,13 @@ class Policy:
         self.rounds.count_step(node, oldest)
         step = self._wrapped_gains(node, rate, evenness, news, is_heard=oldest != UNHEARD)
 
-        momenta = self._momenta(max(0.0, owed) * noise.share, rate, total / ranks)
+        momenta = self._momenta(max(0.0, owed) * matching.repayable, rate, total / ranks)
         shortening = (1 + min(0.0, owed)) * (1 - momenta.outer / (1 + max(0.0, owed)))
         stride = Stride(
             shortening * matching.damping.factor(matching.move.value, noise.share),
             tracking(step, mixing.age + (1 / rate - 1) / 2),
-            noise.share,
-            ratio_for(noise.ratio(ranks / own_ranks), rate, mixing.age, unlikeness),
+            matching.repayable,
+            ratio_for(noise.ratio(ranks / own_ranks), rate, mixing.age, unlikeness, matching.steadiness),
         )
         return weight, Plan(self._at_level(step, node), stride, momenta)
 

@@ -92,7 +92,7 @@ def pace_for(rate: float, unlikeness: float, alike: float) -> float:
 
 
 def alike_pace(rate: float, round_length: float, slowness: float, evenness: float, *, is_quick: bool) -> float:
-    """max(1/2, evenness)^6 slowness sqrt(rate) min(rate, 1.5 / round_length) / 5
+    """max(1/2, evenness)^6 slowness min(rate, 1.5 / round_length)^1.5 / 5
 
     Where data is alike the tracker passes on only noise, and old noise does harm. The ranks' corrections sum to zero,
     so at even speeds their errors cancel in the model, and at uneven ones they do not. But a tracker that stood still
@@ -102,7 +102,7 @@ def alike_pace(rate: float, round_length: float, slowness: float, evenness: floa
     averages the ranks' momenta beforehand, but only if it is quicker than they are.
     """
     share = 1.0 if is_quick else _ALIKE_PACE
-    return share * max(0.5, evenness) ** 6 * slowness * rate**0.5 * min(rate, FRESH_STEPS / round_length)
+    return share * max(0.5, evenness) ** 6 * slowness * min(rate, FRESH_STEPS / round_length) ** 1.5
 
 
 def drain_for(eta: float, unlikeness: float) -> float:

@@ -1,9 +1,9 @@
 """The factors on a wrapped optimizer's lr that make the model move as far as it would under DDP.
 
-    lr' = lr shortening noise_ratio^s (1 + (min(tracking, 2) - 1) noise_share)^(1 - s)
+    lr' = lr shortening noise_ratio^s (1 + (min(tracking, 2) - 1) repayable)^(1 - s)
 
 The sensitivity s is 1 for an optimizer that divides by the gradient's size, whose moves one rank's noise shortens.
-It is 0 for one that does not, whose moves the tracker shortens. Without noise, curvature limits a step's length.
+It is 0 for one that does not, whose moves the tracker shortens. `Matching` has `repayable`.
 """
 
 from typing import NamedTuple
@@ -17,23 +17,23 @@ _LONGEST = 2.0
 class Stride(NamedTuple):
     shortening: float = 1.0  # By `damping`, by the outer momentum, and where a step owes less than its own move.
     tracking: float = 1.0
-    noise_share: float = 0.0
+    repayable: float = 0.0
     noise_ratio: float = 1.0
 
     def factors(self, sensitivity: float) -> tuple[float, float]:
         """Return the factor on lr, and the further one on a decoupled weight decay, which is never lengthened."""
-        repaid = 1 + (min(self.tracking, _LONGEST) - 1) * self.noise_share
+        repaid = 1 + (min(self.tracking, _LONGEST) - 1) * self.repayable
         lengthening = self.noise_ratio**sensitivity * repaid ** (1 - sensitivity)
         return self.shortening * lengthening, 1 / lengthening
 
 
-def ratio_for(noise_ratio: float, rate: float, age: float, unlikeness: float) -> float:
-    """noise_ratio^(1 - (1 - 1 / span) (1 + u) / 2), for span = 1 / rate + u age and an unlikeness u.
+def ratio_for(noise_ratio: float, rate: float, age: float, unlikeness: float, steadiness: float) -> float:
+    """noise_ratio^(1 - (1 - 1 / span) (1 - steadiness) (1 + u) / 2), for span = 1 / rate + u age and an unlikeness u.
 
     While news is rare, longer moves only part the ranks further. On unlike data they also do so while it is late.
     """
     span = 1 / rate + unlikeness * max(0.0, age)
-    return noise_ratio ** (1 - (1 - 1 / span) * (1 + unlikeness) / 2)
+    return noise_ratio ** (1 - (1 - 1 / span) * (1 - steadiness) * (1 + unlikeness) / 2)
 
 
 def warm_up(steps: float) -> float:
