@@ -13,7 +13,8 @@ from benchmarks.harness.trial import Trial, excess, excess_by_seed, mean
 from examples.reports import Chart, Report, Table, panel
 from torch_asydagp.kernels.codecs import coded_size
 
-METHODS = ("AsyDAGP", "DiLoCo", "SparseLoCo")
+_UNTUNED = "AsyDAGP at DDP's lr"
+METHODS = (_UNTUNED, "AsyDAGP", "DiLoCo", "SparseLoCo")
 _DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
 _PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
 _DENSEST = 3277  # Of 4,096 values. Beyond four fifths, more of them would take fewer bytes.
@@ -40,11 +41,12 @@ def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:
 
 
 def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Trial:
-    """AsyDAGP takes DDP's lr. Each rival is tuned anew for each budget."""
-    if method == "AsyDAGP":
-        return within_budget(ddp.but(method=method), fewer)
+    """Each method is tuned anew for each budget."""
+    if method == _UNTUNED:
+        return within_budget(ddp.but(method="AsyDAGP"), fewer)
     period = 4 if fewer < 100 else 16 if fewer < 500 else 64
     guess, axes = {
+        "AsyDAGP": ({"lr": 0.015}, []),
         "DiLoCo": ({"lr": 0.015, "outer_lr": 1.0, "momentum": 0.5}, [tuning.OUTER_LR, tuning.MOMENTUM]),
         "SparseLoCo": (
             {"lr": 0.015, "outer_lr": 2.0, "decay": 0.9, "period": period},
@@ -57,14 +59,15 @@ def entrant(args: argparse.Namespace, ddp: Trial, method: str, fewer: int) -> Tr
 
 def measure(args: argparse.Namespace) -> Report:
     ddp = tuning.tuned_trial(args, Trial(method="DDP", split="sorted", steps=args.steps, is_simulated=True))
-    entrants = [entrant(args, ddp, method, fewer) for fewer, method in itertools.product(args.fewer, args.methods)]
+    entries = list(itertools.product(args.fewer, args.methods))
+    entrants = [entrant(args, ddp, method, fewer) for fewer, method in entries]
     theirs, *results = outcomes([ddp, *entrants], args.seeds)
     rows = [["Times fewer bytes", "Method", "lr", "Loss over DDP's", "Each seed"], [1, "DDP", ddp.lr, "", ""]]
     curves: dict[str, list[tuple[float, float]]] = {method: [] for method in args.methods}
-    for trial, own in zip(entrants, results, strict=True):
+    for (_, method), trial, own in zip(entries, entrants, results, strict=True):
         fewer = mean(theirs).megabytes / mean(own).megabytes
-        rows.append([f"{fewer:,.0f}", trial.method, trial.lr, excess(own, theirs), excess_by_seed(own, theirs)])
-        curves[trial.method].append((fewer, 100 * (mean(own).loss / mean(theirs).loss - 1)))
+        rows.append([f"{fewer:,.0f}", method, trial.lr, excess(own, theirs), excess_by_seed(own, theirs)])
+        curves[method].append((fewer, 100 * (mean(own).loss / mean(theirs).loss - 1)))
     yield Table("few-bytes", rows)
     axes = {"xlabel": "times fewer bytes than DDP", "ylabel": "held-out loss over DDP's, %", "xscale": "log"}
     yield Chart("few_bytes", [panel(curves, "o-", title=f"{args.steps:,} steps on 4 ranks", **axes)])
