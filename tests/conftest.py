@@ -7,6 +7,7 @@ import pytest
 
 # Ranks outnumber cores. Set before torch loads, so that the processes that tests start inherit it too.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it when it is imported.
 _STARTUP = str(Path(__file__).parent / "support/startup")
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [_STARTUP, os.environ.get("PYTHONPATH")]))
 # gloo's I/O thread would preempt a sender that holds a connection's lock, and then spin on that for a whole time slice.
@@ -52,6 +53,15 @@ def loops():
     from torch_asydagp.kernels import compiled
 
     assert compiled.loops is not None, "the tests need the compiled kernels: install g++, and then the package again"
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """Triton's kernels take the CPU's tensors, in its interpreter."""
+    from tests.support.interpreter import launch
+
+    monkeypatch.setattr("torch_asydagp.kernels.fused.serves", lambda device: True)
+    monkeypatch.setattr("torch_asydagp.kernels.fused.launch", launch)
 
 
 @pytest.fixture(params=["compiled", "reference"])

@@ -150,6 +150,7 @@ class AsyDAGP(Facade):
         """Take one step on this rank. It waits for no rank outside its group, and leaves `.grad` as it is.
 
         A NaN or infinite gradient or parameter raises FloatingPointError, with nothing changed or sent.
+        A GPU is not awaited: there the step goes without the bad values, and one of the next two raises.
         """
         has_no_state = closure is None and not (torch.compiler.is_compiling() or self.state)
         if has_no_state and distributed_checkpoint.is_priming(self):
@@ -225,7 +226,7 @@ class AsyDAGP(Facade):
             self._manager.release(failed=not (isinstance(error, SystemExit) and not error.code))
 
     def state_dict(self) -> dict[str, Any]:
-        """Return a copy of this rank's state, for `torch.save`. It needs no other rank, and holds no constraint."""
+        """Return a copy of this rank's state on the CPU, for `torch.save`. It needs no other rank, and holds no set."""
         for before in self._optimizer_state_dict_pre_hooks.values():
             before(self)
         result = self._pack_groups() if self._inner is None else self._inner.state_dict()
@@ -235,7 +236,7 @@ class AsyDAGP(Facade):
         result["format_version"] = checkpoint.FORMAT_VERSION
         result["asydagp"] = checkpoints.save(self._manager)
         carried = None if self._inner is None else loaded_early.to_carry(result, self.param_groups)
-        distributed_checkpoint.offer(result, checkpoints.spreader(self._manager), carried)
+        distributed_checkpoint.offer(result, checkpoints.spreader(self._manager, result), carried)
         for after in self._optimizer_state_dict_post_hooks.values():
             result = after(self, result) or result
         return result

@@ -58,7 +58,7 @@ def load_a_file(rank, model, opt, folder):
         ((save_a_file, load_a_file), (2,), [(4,), (None,)]),
         pytest.param((save_a_file, load_a_file), (None,), [(2,)], marks=pytest.mark.soak),
         ((save_a_file, load_a_file), (2, True), []),
-        pytest.param((save_by_dcp, load_by_dcp), (2,), [(None,), (2, True)], marks=pytest.mark.soak),
+        ((save_by_dcp, load_by_dcp), (2,), [(None,), (2, True)]),
         ((save_by_dcp, load_by_dcp), (2, True), [(4, True), (None,), (2,)]),
     ],
 )
@@ -81,6 +81,12 @@ def test_a_job_resumes_with_its_model_moments_and_progress(ways, saved_as, loade
 
     saved = run(4, save)
     assert not torch.equal(saved[0][1][0], saved[2][1][0]) and saved[0][2].any()
+    if ways[0] is save_by_dcp and saved_as == (2,):  # Each slice's moments are those of the rank that holds it.
+        for first, second in (saved[:2], saved[2:]):
+            assert not torch.equal(first[1][0], second[1][0])
+            for place, (one, other) in enumerate(zip(first[1], second[1], strict=True)):
+                cut = [3, 1, 0, 0][place]
+                one[cut:], other[:cut] = other[cut:], one[:cut]
     for form in (saved_as, *loaded_as):
         for rank, ((params, moments, p, progress), has_warned) in enumerate(run(4, load, form)):
             assert_same(params, saved[0][0])

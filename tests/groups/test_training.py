@@ -1,6 +1,8 @@
 """`sync_within`: groups that step as one node, against DDP and a solver."""
 
 import copy
+from datetime import timedelta
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from tests.support import quadratic
 from tests.support.harness import run
 from tests.support.lockstep import seen_in_loops
 from torch_asydagp import AsyDAGP, constraints
+from torch_asydagp.model.traits import _ELEMENTWISE
 
 pytestmark = pytest.mark.processes
 
@@ -148,6 +151,79 @@ def test_a_group_shares_its_parameters_progress_and_errors_but_waits_for_no_othe
     (first, second, third, fourth), models = zip(*run(4, train), strict=True)
     assert first == second and third == fourth and first != third
     assert all(model == models[0] for model in models)
+
+
+def test_an_elementwise_optimizer_takes_one_broadcast_to_the_same_result():
+    """A set's push makes the corrected gradient differ from the plain one. With a hook it may not be elementwise."""
+
+    def train(rank, kind, options, has_hook):
+        def count(group, tensors, *rest):
+            sent.append(sum(map(torch.numel, tensors)))
+            usual(group, tensors, *rest)
+
+        model, sent, usual = Network(0).double(), [], dist._broadcast_coalesced
+        inner = kind(model.parameters(), 0.05, weight_decay=0.1, **options)
+        if has_hook and rank:
+            inner.register_step_pre_hook(lambda *_: None)
+        with AsyDAGP(inner, model=model, sync_within=2, constraint=constraints.Box(-0.2, 0.2)) as opt:
+            for _ in range(6):
+                opt.zero_grad()
+                model(torch.randn(4, 5).double(), rank).square().mean().backward()
+                before = [param.grad.clone() for param in model.first.parameters()]
+                with mock.patch.object(dist, "_broadcast_coalesced", count):
+                    sent.clear()
+                    opt.step()
+                assert all(map(torch.equal, before, (param.grad for param in model.first.parameters())))
+        return flat(model), sum(sent) / len(flat(model))
+
+    def compare(rank):
+        cases = [(kind, {"foreach": flag}) for kind in sorted(_ELEMENTWISE, key=str) for flag in (False, True)]
+        cases += [(optim.SGD, {"foreach": True, "momentum": 0.9, "nesterov": True}), (optim.AdamW, {"fused": True})]
+        for case in cases:
+            (quick, few), (plain, many) = (train(rank, *case, has_hook) for has_hook in (False, True))
+            assert np.array_equal(quick, plain) and many == pytest.approx(few + 2), case
+        return True
+
+    assert all(run(2, compare))
+
+
+def test_a_step_broadcasts_the_model_once():
+    def train(rank):
+        x = quadratic.variable()
+        with AsyDAGP(optim.AdamW([x]), sync_within=2, max_grad_norm=1.0) as opt:
+            quadratic.step(rank, x, opt)
+            with mock.patch.object(dist, "_broadcast_coalesced", wraps=dist._broadcast_coalesced) as broadcast:
+                quadratic.step(rank, x, opt)
+        return sum(each.numel() for call in broadcast.call_args_list for each in call.args[1])
+
+    assert run(4, train) == [quadratic.DIMENSION] * 4
+
+
+def test_a_group_that_does_not_wait_for_its_devices_leaves_a_bad_gradient_out_on_all_of_them():
+    def train(rank):
+        x = quadratic.variable()
+        with AsyDAGP(optim.SGD([x], 0.1), sync_within=2, max_grad_norm=1e9) as opt:
+            opt._manager.stepper._always_waits = False
+            quadratic.step(rank, x, opt)
+            before, x.grad = quadratic.values(x), torch.tensor([torch.nan, *[1e30] * 5], dtype=x.dtype)
+            opt.step()
+            with pytest.raises(FloatingPointError, match="gradient of parameter 0 was NaN"):
+                quadratic.step(rank, x, opt)
+            assert np.array_equal(quadratic.values(x), before)
+            quadratic.solve(rank, x, opt)
+        return quadratic.values(x)
+
+    quadratic.assert_all_at(run(2, train), quadratic.optimum(range(2)))
+
+
+def test_a_group_keeps_the_scripts_timeout():
+    def train(rank):
+        parent = dist.new_group(timeout=timedelta(hours=3))
+        with quadratic.make(rank, sync_within=2, process_group=parent)[1] as opt:
+            groups = opt._manager._group.process_group, opt._manager._group._gloo
+            return [each._get_backend(torch.device("cpu")).options._timeout for each in groups]
+
+    assert run(2, train) == [[timedelta(hours=3)] * 2] * 2
 
 
 def test_each_rank_holds_and_sends_only_its_slice():

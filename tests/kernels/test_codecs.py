@@ -3,18 +3,10 @@ import math
 import pytest
 import torch
 
+from tests.support.coding import assert_codes_as_the_reference, spread_out
 from torch_asydagp.kernels import codecs
 
 DTYPES = [torch.float32, torch.float64]
-
-
-def spread_out(count, dtype, seed=0):
-    """Blocks of very different sizes, one of them all zero."""
-    generator = torch.Generator().manual_seed(seed)
-    scales = 10.0 ** torch.randint(-30, 18, (count // 64 + 1,), generator=generator, dtype=dtype)
-    values = torch.randn(count, generator=generator, dtype=dtype) * scales.repeat_interleave(64)[:count]
-    values[64:128] = 0
-    return values
 
 
 def encoded(values, conveyed, bits, *, is_first=True):
@@ -71,3 +63,9 @@ def test_a_value_that_could_spoil_the_receiver_shows_in_the_bytes(either_kernel,
     for place in (0, 500, 999):
         spoilt = values.index_fill(0, torch.tensor(place), bad)
         assert not codecs.is_sound(encoded(spoilt, torch.empty_like(values), bits), bits)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("bits", [16, 8, 4, 2])
+def test_tritons_codecs_give_the_references_bytes_and_values(interpreted, dtype, bits):
+    assert_codes_as_the_reference(dtype, bits, 2125, "cpu")

@@ -1,9 +1,13 @@
 """Real ranks on the stand-in device of `tests.support.device`, which raises on mixed devices and on races."""
 
+import contextlib
 import io
 import math
 import threading
+import time
 import traceback
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 import torch
@@ -28,6 +32,7 @@ def on_device():
         from tests.support import device
 
         device.WATCHERS.clear()
+        device.use_triton(False)
         with torch.random.fork_rng(devices=[]):
             return function(rank, device)
 
@@ -102,30 +107,40 @@ def test_a_bound_on_a_function(on_device):
     quadratic.assert_all_at(on_device(train), [0.6, 0.8], atol=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("constraint", [None, constraints.Box(-1.0, 1.0)], ids=["free", "box"])
-def test_a_step_waits_once_and_its_launches_do_not_go_by_the_tensors(on_device, dtype, constraint):
+@pytest.mark.parametrize(
+    ("dtype", "options", "uses_triton", "most"),
+    [
+        (torch.float32, {}, True, 15),
+        (torch.bfloat16, {"max_grad_norm": 1.0}, True, 30),
+        (torch.float32, {"constraint": constraints.Box(-1.0, 1.0)}, True, 30),
+        (torch.bfloat16, {"max_grad_norm": 1.0, "constraint": constraints.Box(-1.0, 1.0)}, False, 199),
+    ],
+)
+def test_a_step_does_not_wait_and_its_launches_do_not_go_by_the_tensors(on_device, dtype, options, uses_triton, most):
     def costs(device, tensors):
         def watch(amounts):
             """Whichever thread comes first codes an update, so a step may also do any part of that."""
-            files = [frame.f_code.co_filename for frame, _ in traceback.walk_stack(None)]
-            if any("torch_asydagp/transport/" in name for name in files):
-                device.COUNTS[threading.current_thread().name]["coding"] += amounts.get("launches", 0)
+            files = " ".join(frame.f_code.co_filename for frame, _ in traceback.walk_stack(None))
+            if "torch_asydagp/transport/" in files or "torch/optim/sgd.py" in files:
+                device.COUNTS[threading.current_thread().name]["others"] += amounts.get("launches", 0)
 
         device.WATCHERS[:] = [watch]
+        device.use_triton(uses_triton)
         params = [torch.zeros(1200 // tensors, dtype=dtype).to(device.GPU).requires_grad_() for _ in range(tensors)]
         gradients, found = [torch.ones_like(param) for param in params], []
-        with AsyDAGP(optim.SGD(params, momentum=0.5, foreach=True), constraint=constraint, compress=4) as opt:
-            for _ in range(5):
+        groups = [{"params": [param]} for param in params] if uses_triton else params
+        with AsyDAGP(optim.SGD(groups, momentum=0.5, foreach=True), compress=4, **options) as opt:
+            for _ in range(4):
                 for param, gradient in zip(params, gradients, strict=True):
                     param.grad = gradient
                 before = device.COUNTS["MainThread"].copy()
                 opt.step()
                 found.append(device.COUNTS["MainThread"] - before)
-        return max(each["syncs"] for each in found[1:]), max(each["launches"] - each["coding"] for each in found[1:])
+        return max(each["syncs"] for each in found[1:]), max(each["launches"] - each["others"] for each in found[1:])
 
-    for few, many in on_device(lambda rank, device: [costs(device, tensors) for tensors in (2, 200)]):
-        assert few[0] == many[0] == 1 and max(few[1], many[1]) < 100, "one launch for each tensor would be 200"
+    counts = (2, 32 if uses_triton else 200)
+    for few, many in on_device(lambda rank, device: [costs(device, tensors) for tensors in counts]):
+        assert few[0] == many[0] == 0 and max(few[1], many[1]) <= most
 
 
 def test_only_coded_fresh_bytes_cross_and_never_under_the_meshs_lock(on_device):
@@ -154,12 +169,41 @@ def test_only_coded_fresh_bytes_cross_and_never_under_the_meshs_lock(on_device):
     for rank, (crossed, stats, waits, under_lock, values, frozen) in enumerate(results):
         first, later = 8 * length, length * 4.25 / 4
         assert 0 < crossed["bytes_down"] < first + stats["steps"] * (later + 100)
-        assert crossed["bytes_up"] <= stats[f"bytes/from_{1 - rank}"]
+        assert crossed["bytes_up"] <= stats[f"bytes/from_{1 - rank}"] + 600_000  # With the keys of a fingerprint.
         assert not waits and not under_lock and frozen == [1.0] * 9 and values == results[0][4] and min(values) > 0
 
 
+@pytest.mark.parametrize("uses_triton", [True, False])
+@pytest.mark.parametrize("culprit", ["gradient of parameter 1 was", "parameter 1 held"])
+def test_a_later_value_that_is_not_finite_is_left_out_and_raises_within_two_steps(on_device, culprit, uses_triton):
+    def train(rank, device):
+        def step():
+            for param in params:
+                param.grad = param.detach() - 2 * rank
+            if opt.stats()["steps"] in spoilt_steps and not rank:
+                (params[1].grad if culprit.startswith("gradient") else params[1].detach())[1:2].fill_(math.nan)
+                params[0].grad.fill_(1e30 if culprit.startswith("gradient") else 0)
+            opt.step()
+
+        device.use_triton(uses_triton)
+        params, spoilt_steps = [torch.ones(3).to(device.GPU).requires_grad_() for _ in range(2)], [2]
+        with AsyDAGP(optim.Adam(params, 0.1), max_grad_norm=None if uses_triton else 1.0) as opt:
+            with contextlib.nullcontext() if rank else pytest.raises(FloatingPointError, match=culprit):
+                for _ in range(5):
+                    step()
+            step()
+            spoilt_steps.append(opt.stats()["steps"])
+            step()
+            with contextlib.nullcontext() if rank else pytest.warns(RuntimeWarning, match=culprit):
+                opt.finish()
+        moments = [each[name] for each in opt.state.values() for name in ("exp_avg", "exp_avg_sq")]
+        return torch.cat([*params, *moments]).abs().max().item(), opt._manager.exchange.notices._distrusted
+
+    assert all(largest < 10 and not distrusted for largest, distrusted in on_device(train))
+
+
 @pytest.mark.parametrize("culprit", ["gradient of parameter 1", "parameter 1 holds"])
-def test_a_value_that_is_not_finite_is_refused_with_nothing_changed(on_device, culprit):
+def test_at_the_first_step_a_value_that_is_not_finite_is_refused_with_nothing_changed(on_device, culprit):
     def train(rank, device):
         params = [torch.ones(3).to(device.GPU).requires_grad_() for _ in range(2)]
         with AsyDAGP(params, 0.1) as opt:
@@ -226,3 +270,72 @@ def test_an_offloaded_distributed_checkpoint_gives_each_rank_its_own_state(on_de
 
     (first, expected), (second, other) = on_device(train)
     assert first == expected != other == second
+
+
+def test_updates_come_and_go_while_the_script_captures_a_graph(on_device):
+    def train(rank, device):
+        x = torch.zeros(300_000).to(device.GPU).requires_grad_()
+        with AsyDAGP([x], 0.1) as opt:
+            x.grad, deadline = torch.ones_like(x), time.monotonic() + 30
+            opt.step()
+            with device.capturing():
+                while not min(count for name, count in opt.stats().items() if name.startswith("messages/")):
+                    assert opt._manager.transport._mesh._failure is None and time.monotonic() < deadline
+                    time.sleep(0.01)
+        return x[0].item()
+
+    assert on_device(train) == pytest.approx([-0.1] * 2, rel=0.2)
+
+
+def test_the_stand_in_catches_a_thread_on_the_wrong_card_and_one_that_spoils_a_capture(on_device):
+    def misuse(rank, device):
+        with ThreadPoolExecutor(1) as other, device.capturing():
+            errors = [other.submit(device.DEFAULT_STREAM.record_event().query).exception()]
+            other.submit(device.set_device, device.GPU)
+            return [*map(str, [*errors, other.submit(device.DEFAULT_STREAM.record_event().query).exception()])]
+
+    first, second = on_device(misuse)[0]
+    assert "opened a context" in first and "captures a graph" in second
+
+
+@pytest.mark.parametrize("is_alike", [True, False])
+def test_frozen_weights_leave_the_device_only_if_they_differ(on_device, is_alike):
+    def train(rank, device):
+        frozen = torch.arange(3_000_001, dtype=torch.bfloat16)
+        model = nn.ParameterList([torch.zeros(3), nn.Parameter(frozen, False)]).to(device.GPU)
+        model[1][-1:].fill_(1 if is_alike else rank)
+        before = sum(each["bytes_down"] for each in device.COUNTS.values())
+        with mock.patch("torch_asydagp.job.resuming._WORTH_KEEPING_BYTES", 0), AsyDAGP([model[0]], 0.1, model=model):
+            pass
+        return sum(each["bytes_down"] for each in device.COUNTS.values()) - before, model[1][-1].item()
+
+    crossed, last = zip(*on_device(train), strict=True)
+    assert (max(crossed) < 10_000) == is_alike and last == (is_alike,) * 2
+
+
+@pytest.mark.parametrize("way", ["state_dict", "load_state_dict", "get_state_dict", "set_state_dict"])
+def test_saving_and_loading_take_under_half_a_model_on_the_device(on_device, way):
+    def train(rank, device):
+        from torch.distributed.checkpoint.state_dict import get_optimizer_state_dict, set_optimizer_state_dict
+
+        model = nn.ParameterList([torch.zeros(5000) for _ in range(10)]).to(device.GPU)
+        with AsyDAGP(optim.AdamW(model.parameters()), model=model) as opt:
+            for param in model:
+                param.grad = torch.ones_like(param)
+            opt.step()
+            saved = opt.state_dict() if way == "load_state_dict" else get_optimizer_state_dict(model, opt)
+            opt.step()
+            with opt._manager.changing(), mock.patch.object(opt._manager, "changing", contextlib.nullcontext):
+                device.MEMORY["peak"] = before = device.MEMORY["now"]
+                {
+                    "state_dict": opt.state_dict,
+                    "load_state_dict": lambda: opt.load_state_dict(saved),
+                    "get_state_dict": lambda: get_optimizer_state_dict(model, opt),
+                    "set_state_dict": lambda: set_optimizer_state_dict(model, opt, saved),
+                }[way]()
+                further = (device.MEMORY["peak"] - before) / (4 * 50_000)
+            opt.step()
+            return further, opt.state[model[0]]["step"].item(), opt.state[model[0]]["exp_avg"].device == device.GPU
+
+    for further, steps, is_on_device in on_device(train):
+        assert further < 0.5 and steps == (3 if way in ("state_dict", "get_state_dict") else 2) and is_on_device

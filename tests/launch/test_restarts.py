@@ -59,6 +59,15 @@ def test_asydagp_run_restarts_a_sharded_group_together_while_the_other_trains_on
 
 
 @pytest.mark.processes
+def test_a_group_on_nccl_is_restarted_after_an_error_and_after_a_timeout(tmp_path):
+    launch = ["asydagp-run", "--nproc-per-node=2", "--max-restarts=2", "-m", "tests.launch.strict_job", tmp_path]
+    with command(launch, log := tmp_path / "log") as launcher:
+        assert launcher.wait(120) == 0, log.read_text()
+    assert 'KeyError: "the user\'s own"' in log.read_text() and "restart 2 of 2" in log.read_text()
+    quadratic.assert_all_at(results(tmp_path), quadratic.optimum(range(2)))
+
+
+@pytest.mark.processes
 @pytest.mark.soak
 def test_ranks_do_not_wait_for_one_that_has_failed_for_good_before_the_start(tmp_path):
     script = tmp_path / "script.py"

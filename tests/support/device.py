@@ -1,23 +1,31 @@
 """A device named "gpu" that computes on the CPU, is as strict as CUDA, and counts what takes time there.
 
 It refuses mixed devices, and any use of memory that is not ordered after another stream's. A copy to pinned memory
-arrives only when an event has said so. Importing this changes torch for good, so only a rank's own process may.
+arrives only when an event has said so. It is the host's second card, so a new thread starts on the wrong one.
+Importing this changes torch for good, so only a rank's own process may.
 """
 
+import contextlib
 import functools
+import itertools
 import threading
+import weakref
 from collections import Counter, defaultdict
 
 import torch
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
+from torch_asydagp.kernels import fused, lane, operands
+
 _setup_privateuseone_for_python_backend("gpu")
 GPU = torch.device("gpu", 0)
 COUNTS = defaultdict(Counter)  # By thread: "launches", "syncs", "bytes_up" and "bytes_down".
 WATCHERS = []  # Called with the amounts, before they are counted.
+MEMORY = Counter()  # The bytes in use "now", and at the "peak".
 _WAITING_OPS = {"_local_scalar_dense", "equal", "nonzero", "masked_select", "_linalg_check_errors", "is_nonzero"}
 _FREE_OPS = {"empty_like", "new_empty", "new_empty_strided", "detach", "alias"}
 _lock, _thread, _on_host = threading.RLock(), threading.local(), Counter()
+_capturing = set()
 
 
 def count(**amounts):
@@ -26,10 +34,41 @@ def count(**amounts):
     COUNTS[threading.current_thread().name].update(amounts)
 
 
+def _call(what):
+    """CUDA works on the calling thread's current device, and lets no thread spoil another's capture."""
+    if not getattr(_thread, "is_here", threading.current_thread() is threading.main_thread()):
+        raise RuntimeError(f"{what} has opened a context on the first card")
+    if _capturing - {threading.current_thread()} and not getattr(_thread, "is_relaxed", False):
+        raise RuntimeError(f"{what} is not permitted while another thread captures a graph")
+
+
+@contextlib.contextmanager
+def capturing():
+    _capturing.add(threading.current_thread())
+    try:
+        yield
+    finally:
+        _capturing.clear()
+
+
+def set_device(_, is_here=True):
+    _thread.is_here = is_here
+
+
+@contextlib.contextmanager
+def _device_index(index):
+    before = vars(_thread).get("is_here", threading.current_thread() is threading.main_thread())
+    set_device(index)
+    try:
+        yield
+    finally:
+        set_device(index, before)
+
+
 class Stream:
     """`clock` holds, for each stream, how many of its operations come before this one's next."""
 
-    def __init__(self, device=None):
+    def __init__(self, device=None, priority=0):
         self.clock, self.deliveries = Counter(), []
 
     def __enter__(self):
@@ -38,6 +77,7 @@ class Stream:
 
     def __exit__(self, *error):
         _thread.streams.pop()
+        _call("leaving a stream")
 
     def record_event(self):
         with _lock:
@@ -60,6 +100,7 @@ class Event:
 
     def query(self):
         """It is never done at the first time of asking."""
+        _call("asking an event")
         is_done, self._was_asked = self._was_asked, True
         if is_done:
             self._complete()
@@ -92,11 +133,22 @@ class OnDevice(torch.Tensor):
         tensor = torch.Tensor._make_wrapper_subclass(
             cls, values.shape, values.stride(), values.storage_offset(), dtype=values.dtype, device=GPU
         )
-        tensor.held = values
+        tensor.held, storage = values, values.untyped_storage()
+        with _lock:
+            if "is_counted" not in vars(storage):
+                storage.is_counted = weakref.finalize(storage, MEMORY.subtract, now=storage.nbytes())
+                MEMORY["now"] += storage.nbytes()
+                MEMORY["peak"] = max(MEMORY["peak"], MEMORY["now"])
         return tensor
+
+    def data_ptr(self):
+        return self.held.data_ptr()
 
     def __repr__(self):
         return f"OnDevice({self.held})"
+
+    def __deepcopy__(self, memo):
+        return self.clone()
 
     def tolist(self):
         return self.cpu().tolist()
@@ -210,8 +262,29 @@ def _held(value):
 def _empty(*shape, pin_memory=False, _real=torch.empty, **options):
     tensor = _real(*shape, **options)
     if pin_memory:
+        if threading.current_thread() is not threading.main_thread():
+            _call("pinning memory")
         tensor.untyped_storage().is_page_locked = True
     return tensor
+
+
+def use_triton(is_used=True):
+    """Have Triton's kernels serve this device, in its interpreter."""
+    fused.serves = lambda device: is_used and device.type == "gpu"
+
+
+def _launch_kernel(kernel, programs, device, *arguments):
+    from tests.support.interpreter import launch
+
+    tensors = _tensors_in(arguments)
+    assert all(isinstance(each, OnDevice) for each in tensors), "a kernel cannot read the host's memory"
+    before = [each.held.clone() for each in tensors]
+    launch(kernel, programs, device, *_map(_held, arguments))
+    has_changed = (
+        not torch.equal(each.held.view(torch.uint8), old.view(torch.uint8))
+        for each, old in zip(tensors, before, strict=True)
+    )
+    _launch(tensors, list(itertools.compress(tensors, has_changed)))
 
 
 def _factory(make):
@@ -228,4 +301,7 @@ for _name, _make in (
 ):
     _library.impl(_name, _factory(_make), "PrivateUse1")
 torch.empty, torch.Stream, torch.accelerator.current_stream = _empty, Stream, current_stream
+torch.accelerator.set_device_index, torch.accelerator.device_index = set_device, _device_index
+lane._ignore_captures, fused.launch = lambda _: setattr(_thread, "is_relaxed", True), _launch_kernel
+operands.PLAIN_TYPES.add(OnDevice)
 torch.autograd.set_multithreading_enabled(False)

@@ -19,15 +19,27 @@ def save(manager: Manager) -> dict[str, Any]:
     return {**saved, "taken": manager.taken}
 
 
-def spreader(manager: Manager) -> Callable[[dict[str, Any]], dict[str, Any]]:
+def spreader(manager: Manager, state_dict: Mapping[str, Any]) -> Callable[[dict[str, Any]], dict[str, Any]]:
     """Return what turns this rank's checkpoint into the form for torch.distributed.checkpoint."""
     grouping, longest = manager.grouping, max(manager.stepper.lengths)
     node, is_possible = (grouping.node[manager.rank], len(grouping.groups)), not manager.stepper.shard or bool(grouping)
+    stepper, groups = manager.stepper, zip(state_dict["param_groups"], manager.holder.param_groups, strict=True)
+    params = (pair for saved, own in groups for pair in zip(saved["params"], own["params"], strict=True))
+    place, sliced = (
+        stepper.place,
+        [
+            (value, stepper.cuts[param])
+            for key, param in params
+            if param in stepper.cuts
+            for value in state_dict["state"].get(key, {}).values()
+            if type(value) is torch.Tensor and value.shape == param.shape
+        ],
+    )
 
     def spread(saved: dict[str, Any]) -> dict[str, Any]:
         if not is_possible:
             raise NotImplementedError('for this, give a sharded AsyDAGP sync_within="host" and no process_group')
-        return distributed_checkpoint.spread(saved, node, longest)
+        return distributed_checkpoint.spread(saved, node, longest, {id(value): cuts for value, cuts in sliced}, place)
 
     return spread
 

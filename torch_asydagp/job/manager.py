@@ -170,7 +170,12 @@ class Manager:
         return self._gains if self.exchange is None else self.exchange.policy.gains
 
     def step(self) -> None:
-        """Raises FloatingPointError, with nothing changed or sent, if a gradient or a parameter is not finite."""
+        """Raises FloatingPointError if a gradient or a parameter is not finite. See `Stepper.check`."""
+        if self.stepper.layout.device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+            raise RuntimeError(
+                "step() cannot be captured in a CUDA graph, since each one goes by what has come from the other ranks. "
+                "Capture the forward and backward passes, and call step() after each replay"
+            )
         with signals.deferred():
             if any(param.requires_grad and param.grad is not None for _, param in self.stepper.layout.frozen):
                 self.regroup()
@@ -296,6 +301,8 @@ class Manager:
                 self._lifetime.close(phase)
             finally:
                 self.stepper.close()
+                if self._group is not None and phase == Phase.DONE:
+                    self._group.finish()
                 self._at_close.close()
 
     def _make_stepper(self, shared: Shared) -> tuple[Stepper, Topology, Gains]:

@@ -120,12 +120,12 @@ class Findings(NamedTuple):
     counts: bool = True
 
 
-def check_together(stepper: Stepper, node_ahead: int | None, *, counts: bool) -> Findings:
+def check_together(stepper: Stepper, node_ahead: int | None, *, counts: bool, waits: bool) -> Findings:
     """Like `Stepper.check`, but a bad value on any rank raises on all. It leaves the gradients averaged."""
     reducer, is_bad = stepper.reducer, True
     flags = (False, False) if reducer is None else (reducer.is_due, reducer.has_lacking)
     try:
-        stepper.check()
+        stepper.check(waits=waits)
         is_bad = False
     finally:
         lengths = *stepper.residuals, stepper.projection_distance()
@@ -133,12 +133,13 @@ def check_together(stepper: Stepper, node_ahead: int | None, *, counts: bool) ->
         rows = stepper.lockstep.share(Point.STEP, is_bad, *flags, ahead, not counts, *lengths)
     is_bad, is_due, any_lacks, ahead, is_in_vain = rows[:, :5].max(0).astype(int).tolist()
     if is_bad:
+        stepper.check(waits=True)
         check_parameters(stepper.layout)
         check_gradients(stepper.layout)
         raise FloatingPointError("another rank of this group met NaN or infinite values; nothing was sent")
     if reducer is not None and is_due:
         reducer.average_now()
-        return check_together(stepper, node_ahead, counts=counts)
+        return check_together(stepper, node_ahead, counts=counts, waits=waits)
     if reducer is not None:
         reducer.end_step(any_lacks=bool(any_lacks))
     *residuals, distance = np.linalg.norm(rows[:, 5:], axis=0).tolist()

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 from ..constraints.base import Projection
+from ..kernels.codecs import warm_up
 from ..method.policy import Policy
 from ..method.rule import Gains
 from ..model.group import Group
@@ -90,6 +91,8 @@ def connect(
     if stepper.shard and not rendezvous.grouping:
         settings["the shard that they hold"] = str(stepper.shard)
     settings.update({name: describe(tensor) for name, tensor in others.items()})
+    if bits := options.bits(layout, topology):
+        warm_up(bits, layout.dtype, layout.device)
     # Rank 0's gains, in case another CPU rounds the search differently, and its default graph, in case only some wrap.
     wraps, seed, *chosen = rendezvous.compare(
         settings, [*map(float, (stepper.wrapped is not None, seed, *astuple(gains)))], options.needed(rendezvous.size)

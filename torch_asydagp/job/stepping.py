@@ -45,10 +45,12 @@ class Stepping:
                 exchange.absences.wait()
             counts = exchange.absences.count_step(manager.sync.loops * (bool(manager.budget) and not manager.is_spare))
             node_ahead = exchange.node_ahead
+        # At first there are no finite values to go back to, and a tolerance needs the newest residuals.
+        waits = not manager.has_stepped or goal is not None
         if stepper.lockstep:
-            self._findings = check_together(stepper, node_ahead, counts=counts)
+            self._findings = check_together(stepper, node_ahead, counts=counts, waits=waits)
         else:
-            stepper.check()
+            stepper.check(waits=waits)
             self._findings = Findings(node_ahead=node_ahead, counts=counts)
         stepper.linearise()
         if not manager.has_stepped:

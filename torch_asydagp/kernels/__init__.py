@@ -1,1 +1,1 @@
-"""The passes over the values. Each has one reference in plain torch, for any device, and a twin compiled for CPUs."""
+"""The passes over the values. Each has a reference in plain torch, a twin in C++ for CPUs, and one in Triton."""

@@ -7,10 +7,13 @@ The error is then about 2^-bits of the block's largest difference, and a value t
 A level times a step is exact, so the two ends get equal values on any hardware.
 """
 
+import importlib
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from . import compiled
+from . import compiled, fused
 
 BLOCK = 64
 _ABSURD = 2.0**100  # No sum of smaller values overflows.
@@ -50,6 +53,27 @@ def is_sound(coded: memoryview, bits: int) -> bool:
     return bool(numbers.abs().max() < _ABSURD)
 
 
+def encode_on_device(
+    values: Tensor, conveyed: Tensor | None, where: slice, bits: int, is_first: bool, out: Tensor
+) -> None:
+    encode_ = _fused().encode if bits <= 16 and fused.serves(out.device) else encode_reference
+    encode_(values, conveyed, where, bits, is_first, out)
+
+
+def decode_on_device(coded: Tensor, held: Tensor, where: slice, bits: int, is_first: bool) -> None:
+    decode_ = _fused().decode if bits <= 16 and fused.serves(held.device) else decode_reference
+    decode_(coded, held, where, bits, is_first)
+
+
+def warm_up(bits: int, dtype: torch.dtype, device: torch.device) -> None:
+    """Compile now what the service thread will launch, which would meanwhile send no heartbeats."""
+    if fused.serves(device):
+        values, where = torch.zeros(BLOCK, dtype=dtype, device=device), slice(0, BLOCK)
+        coded = torch.empty(coded_size(BLOCK, bits), dtype=torch.uint8, device=device)
+        encode_on_device(values, torch.empty_like(values), where, bits, True, coded)
+        decode_on_device(coded, values, where, bits, True)
+
+
 def encode_reference(
     values: Tensor, conveyed: Tensor | None, where: slice, bits: int, is_first: bool, out: Tensor
 ) -> None:
@@ -83,6 +107,10 @@ def decode_reference(coded: Tensor, held: Tensor, where: slice, bits: int, is_fi
         held[where].copy_(values)
     else:
         held[where].add_(values)
+
+
+def _fused() -> Any:
+    return importlib.import_module(".codecs", fused.__name__)
 
 
 def _tensor(buffer: memoryview) -> Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..support.memory import zeros
+from ..support.memory import pinned, zeros
 from . import codecs
 from .lane import Lane
 
@@ -64,9 +64,9 @@ class Encoder:
         with self._lane.working() as stream:
             coded = torch.empty(shape, dtype=torch.uint8, device=self._lane.device)
             for part, conveyed, out in zip(parts, bases, coded, strict=True):
-                codecs.encode_reference(part, conveyed, where, bits, is_first, out)
-            pinned = _pinned(shape).copy_(coded, non_blocking=True)
-            return Coded([row.data for row in pinned.numpy()], stream.record_event().query)
+                codecs.encode_on_device(part, conveyed, where, bits, is_first, out)
+            host = pinned(*shape).copy_(coded, non_blocking=True)
+            return Coded([row.data for row in host.numpy()], stream.record_event().query)
 
 
 class Stretch(NamedTuple):
@@ -113,10 +113,10 @@ class Decoder:
         with self._lane.working():
             while self._waiting:
                 stretch, fragments = self._next_run()
-                pinned = _pinned((2, sum(len(rows[0]) for rows in fragments)))
-                for index, row in enumerate(pinned.numpy()):
+                host = pinned(2, sum(len(rows[0]) for rows in fragments))
+                for index, row in enumerate(host.numpy()):
                     np.concatenate([np.frombuffer(rows[index], np.uint8) for rows in fragments], out=row)
-                self._decode(codecs.decode_reference, pinned.to(self._lane.device, non_blocking=True), stretch)
+                self._decode(codecs.decode_on_device, host.to(self._lane.device, non_blocking=True), stretch)
                 self._uploaded += stretch.stop - stretch.start
 
     def _next_run(self) -> tuple[Stretch, list[Sequence[bytes]]]:
@@ -143,8 +143,3 @@ class Decoder:
                 count, device = 4 if self._is_apart else 2, self._lane.device
                 self._vectors = self._vectors or [zeros(self._length, self._dtype, device) for _ in range(count)]
         return self._vectors
-
-
-def _pinned(shape: tuple[int, int]) -> Tensor:
-    """torch keeps such memory for reuse, and not before the copies from it and to it have ended."""
-    return torch.empty(shape, dtype=torch.uint8, device="cpu", pin_memory=True)

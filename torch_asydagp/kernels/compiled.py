@@ -6,6 +6,9 @@ import os
 
 import torch  # Its OpenMP runtime must be loaded first, so that the loops share its threads.
 
+from .operands import is_plain
+
+_DTYPES = torch.float32, torch.float64
 _INT, _INDEX, _ADDRESS = ctypes.c_int, ctypes.c_int64, ctypes.c_void_p
 _SIGNATURES = {
     "step_pass": (_INT, _INT, _ADDRESS, _ADDRESS, _ADDRESS, _INDEX, _ADDRESS, _INDEX, _INT),
@@ -37,8 +40,4 @@ def address(buffer: memoryview) -> int:
 
 
 def can_read(tensor: torch.Tensor) -> bool:
-    """Whether `data_ptr()` leads to the values, in order. A subclass may hold them anywhere."""
-    is_plain = type(tensor) in (torch.Tensor, torch.nn.Parameter) and tensor.is_cpu
-    return (
-        is_plain and tensor.dtype in (torch.float32, torch.float64) and tensor.is_contiguous() and not tensor.is_neg()
-    )
+    return is_plain(tensor) and tensor.is_cpu and tensor.dtype in _DTYPES and tensor.is_contiguous()

@@ -21,7 +21,7 @@ struct Terms {
     double rho, alpha, gamma, eta, theta, rate, lead, drain, self_weight;
     double was_ahead[2], ahead[2], repeat, outer, follow, sign, ridge, lr, mu;
     Index wraps, stores, measures;
-    double clip, limit, idle;
+    double idle, weight, clip, limit;
 };
 
 template <class T> struct Slot {
@@ -45,11 +45,12 @@ template <class T> struct Pass {
 
 // One step's numbers, in the type of the values.
 template <class T> struct Factors {
-    T sign, ridge, lr, mu, theta, rho, alpha, smoothing, lead, on_own, on_excess, on_error, on_zero;
+    T sign, weight, ridge, lr, mu, theta, rho, alpha, smoothing, lead, on_own, on_excess, on_error, on_zero;
     T was_ahead[2], ahead[2], repeat, outer, follow, clip, limit, idle;
 
     explicit Factors(const Terms &t)
         : sign(t.sign),
+          weight(t.sign * t.weight),
           ridge(t.ridge),
           lr(t.lr),
           mu(t.mu),
@@ -91,7 +92,7 @@ template <class T> struct Update {
 
     template <class V, bool samples> INLINED void gauge(Index at, V *sums) const {
         V error{}, flow = f.on_own * load<V>(v.p + at);
-        if (gradient) error = f.sign * load<V>(gradient + (at - start));
+        if (gradient) error = f.weight * load<V>(gradient + (at - start));
         for (const Neighbor<T> *u = first; u < last; u++) flow += u->q * load<V>(u->b + at);
         error -= correction(v.g ? load<V>(v.g + at) : V{}, flow);
         sums[NORM] += error * error;
@@ -103,7 +104,7 @@ template <class T> struct Update {
         if (v.g) g = load<V>(v.g + at);
         if (v.move) move = load<V>(v.move + at), x -= f.was_ahead[0] * move;
         if (v.velocity) velocity = load<V>(v.velocity + at), x -= f.was_ahead[1] * velocity;
-        if (gradient) error = f.sign * load<V>(gradient + (at - start));
+        if (gradient) error = f.weight * load<V>(gradient + (at - start));
         const V on_error = error == 0 ? V{} + f.on_zero : V{} + f.on_error;
         if (v.n) n = load<V>(v.n + at);
         V flow = f.on_own * p, mixed = x;

@@ -2,9 +2,9 @@
 
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,29 +12,39 @@ from ..method import rule
 from ..method.extrapolation import Ahead, Momenta
 from ..method.matching import Sample
 from ..method.rule import Heard
-from .operands import DIVERGED_NORM, Slot, Sums, Terms, Vectors
+from ..support.memory import copy_all, upload
+from .operands import DIVERGED_NORM, Run, Slot, Sums, Terms, Vectors
 
 # On the CPU a tile stays in the cache from one operation to the next. A device prefers few large kernels.
 _CPU_TILE, _DEVICE_TILE = 1 << 17, 1 << 24
 
 
-def gauge(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
-    for tile in _tiles(vectors, slots):
-        tile.gauge([neighbor.part(tile.where) for neighbor in heard], terms)
+def inspect(flaws: Tensor, slots: Sequence[Slot]) -> None:
+    for flaw, tensors in zip(flaws, zip(*((slot.gradient, slot.values) for slot in slots), strict=True), strict=False):
+        pairs = [(slot.place + 1, each) for slot, each in zip(slots, tensors, strict=True) if each is not None]
+        if pairs := [pair for pair in pairs if pair[1].numel()]:
+            places = upload(np.array([place for place, _ in pairs], np.int32).tobytes(), flaws.device)
+            largest = torch.stack(torch._foreach_norm([each for _, each in pairs], math.inf))
+            flaw.copy_((places.view(torch.int32) * ~largest.isfinite()).max())
 
 
-def advance(vectors: Vectors, slots: Sequence[Slot], heard: Sequence[Heard], terms: Terms) -> None:
-    for tile in _tiles(vectors, slots):
-        tile.advance([neighbor.part(tile.where) for neighbor in heard], terms)
+def gauge(vectors: Vectors, run: Run, heard: Sequence[Heard]) -> None:
+    for tile in _tiles(vectors, run.slots):
+        tile.gauge([neighbor.part(tile.where) for neighbor in heard], run.terms)
 
 
-def settle(vectors: Vectors, slots: Sequence[Slot], terms: Terms) -> None:
-    for tile in _tiles(vectors, slots):
-        tile.settle(terms)
+def advance(vectors: Vectors, run: Run, heard: Sequence[Heard]) -> None:
+    for tile in _tiles(vectors, run.slots):
+        tile.advance([neighbor.part(tile.where) for neighbor in heard], run.terms)
+
+
+def settle(vectors: Vectors, run: Run) -> None:
+    for tile in _tiles(vectors, run.slots):
+        tile.settle(run.terms)
 
 
 def store(x: Tensor, slots: Iterable[Slot]) -> None:
-    _copy((slot.values, x[slot.where].view(slot.values.shape)) for slot in slots if slot.is_trained)
+    copy_all((slot.values, x[slot.where].view(slot.values.shape)) for slot in slots if slot.is_trained)
 
 
 class _Tile:
@@ -56,9 +66,13 @@ class _Tile:
         self._load_x(scratch, terms.was_ahead)
         self._load_gradient(error, terms)
         is_zero = error == 0 if terms.gains.drain else None
-        if terms.clip < 1 or terms.limit < math.inf:
-            correction = rule.correction(state, heard, terms.gains, scratch)
-            error.sub_(correction).mul_(terms.clip).clamp_(-terms.limit, terms.limit).add_(correction)
+        if terms.clip is not None:
+            correction, (factor, limit) = rule.correction(state, heard, terms.gains, scratch), terms.clip
+            error.sub_(correction).mul_(factor).clamp_(-limit, limit).add_(correction)
+        if (flaws := self._vectors.flaws) is not None:
+            is_refused = flaws[0] != 0
+            torch.where(is_refused, rule.correction(state, heard, terms.gains, scratch), error, out=error)
+            is_zero = None if is_zero is None else is_zero & ~is_refused
         if terms.ridge:
             error.add_(x, alpha=terms.ridge)
         if terms.measures:
@@ -86,16 +100,16 @@ class _Tile:
             torch.where(is_idle, scratch, x, out=x)
         if terms.wraps:
             pairs = self._with_views(x)
-            _copy((slot.target, own) for slot, own in pairs if slot.is_trained or slot.values.dtype != x.dtype)
+            copy_all((slot.target, own) for slot, own in pairs if slot.is_trained or slot.values.dtype != x.dtype)
             if move is not None:  # `settle` takes this from the moved x.
-                _copy((own, slot.target) for slot, own in self._with_views(move))
+                copy_all((own, slot.target) for slot, own in self._with_views(move))
             torch.mul(error, terms.sign, out=x)
         else:
             self._land(error, terms)
 
     def settle(self, terms: Terms) -> None:
         x = self._state.x
-        _copy((own, slot.target) for slot, own in self._with_views(x))
+        copy_all((own, slot.target) for slot, own in self._with_views(x))
         if self._move is not None:
             torch.sub(x, self._move, out=self._move)
             self._sample("move", self._move)
@@ -114,18 +128,20 @@ class _Tile:
     def _load_gradient(self, gradient: Tensor, terms: Terms) -> None:
         if any(slot.gradient is None for slot in self._slots):
             gradient.zero_()
-        _copy((own, slot.gradient) for slot, own in self._with_views(gradient) if slot.gradient is not None)
-        if terms.sign < 0:
-            gradient.neg_()
+        copy_all((own, slot.gradient) for slot, own in self._with_views(gradient) if slot.gradient is not None)
+        if terms.sign * terms.weight != 1:
+            gradient.mul_(terms.sign * terms.weight)
 
     def _load_x(self, scratch: Tensor, ahead: Ahead) -> None:
         """Read it from the parameters. It keeps its extra digits where the user changed nothing."""
         x, narrow = self._state.x, {slot.values.dtype for slot in self._slots} - {self._state.x.dtype}
-        _copy((own, slot.values) for slot, own in self._with_views(scratch if narrow else x))
-        if narrow:
+        may_keep = narrow or self._vectors.flaws is not None
+        copy_all((own, slot.values) for slot, own in self._with_views(scratch if may_keep else x))
+        if may_keep:
             stored = self._ahead_of(x, ahead)
-            is_kept = functools.reduce(torch.logical_or, (stored.to(dtype) == scratch for dtype in narrow))
-            torch.where(is_kept, stored, scratch, out=x)
+            reasons = [stored.to(dtype) == scratch for dtype in narrow]
+            reasons += [] if self._vectors.flaws is None else [~scratch.isfinite()]
+            torch.where(functools.reduce(torch.logical_or, reasons), stored, scratch, out=x)
         for vector, times in self._offsets(ahead):
             x.sub_(vector, alpha=times)
 
@@ -145,7 +161,7 @@ class _Tile:
         # Asking a device would make the host wait, so there a divergence shows only at the next step.
         if terms.stores and (not x.is_cpu or square < DIVERGED_NORM**2):
             y = self._ahead_of(x, terms.momenta.ahead)
-            _copy((slot.values, own) for slot, own in self._with_views(y) if slot.is_trained)
+            copy_all((slot.values, own) for slot, own in self._with_views(y) if slot.is_trained)
 
     def _measure(self, gradient: Tensor, heard: Sequence[Heard], terms: Terms, gap: Tensor) -> None:
         state = self._state
@@ -176,15 +192,6 @@ class _Tile:
         return ((slot, part.view(slot.values.shape)) for slot, part in zip(self._slots, parts, strict=True))
 
 
-def _copy(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
-    """Copy each second tensor to its first. One pair of another kind would cost CUDA a launch for every pair."""
-    kinds = defaultdict(list)
-    for into, source in pairs:
-        kinds[into.dtype, source.dtype, into.is_contiguous() and source.is_contiguous()].append((into, source))
-    for kind in kinds.values():
-        torch._foreach_copy_([into for into, _ in kind], [source for _, source in kind])
-
-
 def _tiles(vectors: Vectors, slots: Sequence[Slot]) -> Iterator[_Tile]:
     most, run = _CPU_TILE if vectors.state.x.is_cpu else _DEVICE_TILE, list[Slot]()
     for piece in (piece for slot in slots for piece in _pieces(slot, most)):
@@ -197,7 +204,7 @@ def _tiles(vectors: Vectors, slots: Sequence[Slot]) -> Iterator[_Tile]:
 
 def _pieces(slot: Slot, most: int) -> Iterator[Slot]:
     """Cut a large parameter between its rows."""
-    where, values, gradient, target, is_trained = slot
+    where, values, gradient, target, is_trained, place = slot
     if values.numel() <= most:
         yield slot
         return
@@ -205,4 +212,4 @@ def _pieces(slot: Slot, most: int) -> Iterator[Slot]:
     for top in range(0, len(values), height := max(1, most // width)):
         rows, start = slice(top, top + height), where.start + top * width
         part = slice(start, min(where.stop, start + height * width))
-        yield Slot(part, values[rows], None if gradient is None else gradient[rows], target[rows], is_trained)
+        yield Slot(part, values[rows], None if gradient is None else gradient[rows], target[rows], is_trained, place)

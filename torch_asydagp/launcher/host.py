@@ -204,6 +204,8 @@ def _environment(plan: Plan, port: int, place: int, local_rank: int, interface: 
         values["TORCH_GLOO_LAZY_INIT"] = 1  # So init_process_group waits for nobody.
     if plan.ranks[place] > 1 and "OMP_NUM_THREADS" not in os.environ:
         values["OMP_NUM_THREADS"] = 1
+    # Or one host's NCCL timeout would leave a key in the store, which ends every rank that ever reads it.
+    values["TORCH_NCCL_DUMP_ON_TIMEOUT"] = os.environ.get("TORCH_NCCL_DUMP_ON_TIMEOUT", 0)
     return {name: str(value) for name, value in values.items()}
 
 

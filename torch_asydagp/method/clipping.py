@@ -20,15 +20,18 @@ class JobNorm:
         self._usual, self._cosine, self._cosines = 0.0, 1.0, 0
         self._recent: deque[float] = deque(maxlen=_STEPS)
 
-    def estimate(self, square: float, cosine: float | None, nodes: int) -> float:
+    def terms(self, nodes: int) -> tuple[float, float]:
+        """Return the factor on |e|^2 in norm^2, and the rest. Only earlier steps count, so no device is awaited."""
+        others = (nodes - 1) * (1 + nodes * abs(self._cosine)) / nodes**2  # All nodes share a swing too.
+        return (1 / nodes**2, others * self._usual) if self._usual else (1 / nodes**2 + others, 0.0)
+
+    def observe(self, square: float, cosine: float | None) -> None:
         """Count a step, given |e|^2 and its cosine, if there is one."""
         if not square < math.inf:
-            return math.inf
+            return
         if cosine is not None:
             self._cosines = min(self._cosines + 1, _STEPS)
             self._cosine += (cosine - self._cosine) / self._cosines
         self._recent.append(square)
         usual = min(self._usual or square, max(self._recent))  # A running mean is slow to follow a steep fall.
         self._usual = usual + (min(square, _MOST_GROWTH * usual) - usual) / _STEPS
-        shared = abs(self._cosine)  # All nodes share a swing too.
-        return math.sqrt(square + (nodes - 1) * (1 + nodes * shared) * usual) / nodes

@@ -127,6 +127,12 @@ class Heard(NamedTuple):
             mixed = [slice(start - where.start, stop - where.start) for start, stop in cuts if start < stop]
         return Heard(a[where], b[where], w, q, mixed)
 
+    def mixed_ends(self, length: int) -> list[int]:
+        """Return the starts and stops of two stretches, which are the whole `length` unless `mixed` is given."""
+        if self.mixed is None:
+            return [0, length, 0, 0]
+        return [*(end for each in self.mixed for end in (each.start, each.stop)), 0, 0, 0, 0][:4]
+
 
 def inflow(p: Tensor, heard: Sequence[Heard], gains: StepGains, out: Tensor) -> Tensor:
     """Write flow to `out`."""

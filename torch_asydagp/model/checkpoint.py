@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
-from ..support.memory import fingerprint
+from ..support.memory import checksum, cpu_zeros
 from .layout import is_finite
 from .shards import local
 from .stepper import Stepper
@@ -31,7 +31,7 @@ def save(
     held = {name: vector for name, vector in stepper.state._asdict().items() if vector is not None}
     if all(entry.param.dtype == stepper.layout.dtype for entry in stepper.layout.entries):
         del held["x"]  # The model's own state_dict has all of its digits.
-    unused = stepper.layout.zeros(1).expand(stepper.layout.length)  # It takes the room of one value.
+    unused = cpu_zeros(1, stepper.layout.dtype).clone().expand(stepper.layout.length)  # The room of one value.
     return {
         "rank": rank,
         "world_size": world_size,
@@ -44,23 +44,28 @@ def save(
         "mark": mark_of([entry.param for entry in stepper.layout.entries]),
         **({"shard": list(stepper.shard)} if stepper.shard else {}),
         "peak_lrs": list(stepper.rates.peaks),
-        "vectors": {"g": unused, "h": unused} | {name: vector.clone() for name, vector in held.items()},
+        "vectors": {"g": unused, "h": unused} | {name: vector.to("cpu", copy=True) for name, vector in held.items()},
     }
 
 
 def mark_of(params: Sequence[Tensor]) -> int:
     """Return a checksum of some of each one's values, by which a checkpoint knows the model that was saved with it."""
     rows = (torch.atleast_1d(local(param)) for param in params)
-    return fingerprint([each[: 1 + _MARKED_VALUES * len(each) // max(1, each.numel())] for each in rows])
+    return checksum([each[: 1 + _MARKED_VALUES * len(each) // max(1, each.numel())] for each in rows])
 
 
-def copy_state(state: Any) -> Any:
-    """Return a deep copy. A low-bit optimizer's tensors cannot be cloned, but they can be saved."""
+def copy_state(state: Mapping[Any, Any]) -> Any:
+    """Return a deep copy, with the parameters' large tensors on the host. A load puts those back on their devices.
+
+    A low-bit optimizer's tensors cannot be cloned, but they can be saved.
+    """
     copies = {}
-    for value in tree_leaves(state):
+    for key, value in ((key, leaf) for key, each in state.items() for leaf in tree_leaves(each)):
         if isinstance(value, Tensor) and not _is_plain(value):
             torch.save(value, file := io.BytesIO())
             copies[id(value)] = torch.load(io.BytesIO(file.getvalue()), weights_only=False)  # This rank's own bytes.
+        elif isinstance(value, Tensor) and value.ndim and isinstance(key, int) and not value.is_cpu:
+            copies[id(value)] = value.detach().cpu()
     return copy.deepcopy(state, copies)
 
 

@@ -1,10 +1,10 @@
 """Clipping what stands for the job's gradient, as DDP clips the mean one."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..kernels.operands import Vectors
@@ -15,14 +15,25 @@ from .lockstep import Lockstep, Point
 from .readings import Readings
 
 Params = frozenset[Tensor]
-Gauge = Callable[[Vectors, Params], None]  # It runs that pass over some parameters.
+Gauge = Callable[[Vectors, Sequence[bool]], None]  # It runs that pass over the entries that are marked.
 
 
-class Clip(NamedTuple):
-    """The `clip` and `limit` of `Terms`."""
+class _Watch:
+    """What is known of some parameters' corrected gradient. In a group the cosine is that of this rank's slice."""
 
-    factor: float = 1.0
-    limit: float = math.inf
+    def __init__(self, layout: Layout, params: Params) -> None:
+        self.has = [entry.param in params for entry in layout.entries]
+        self.readings, self.job_norm = Readings(layout, has_samples=True), JobNorm()
+        self._last: np.ndarray | None = None
+
+    def catch_up(self) -> None:
+        for reading in self.readings.take():
+            now, last, cosine = reading.sample.fed, self._last, None
+            if reading.sums.norm < math.inf and last is not None:
+                lengths = math.sqrt(now @ now) * math.sqrt(last @ last)
+                cosine = float(now @ last) / lengths if 0 < lengths < math.inf else None
+            self._last = now if reading.sums.norm < math.inf else None
+            self.job_norm.observe(reading.sums.norm, cosine)
 
 
 class Clipper:
@@ -34,8 +45,7 @@ class Clipper:
         self._layout, self._lockstep, self.max_norm = layout, lockstep, math.inf
         self._all: Params = frozenset(entry.param for entry in layout.entries)
         self._asked: dict[Params, tuple[float, float]] = {}
-        self._history: dict[Params, tuple[JobNorm, np.ndarray]] = {}
-        self._readings: Readings | None = None
+        self._watches: dict[Params, _Watch] = {}
 
     def ask(self, params: Params, *, norm: float = math.inf, value: float = math.inf) -> Params:
         """At the next step, bound these parameters' gradient in norm or in each value. Return those that are ours."""
@@ -44,30 +54,32 @@ class Clipper:
             self._asked[ours] = min(before[0], norm), min(before[1], value)
         return ours
 
-    def decide(self, state: State, gauge: Gauge, nodes: int, tracking: float) -> dict[Tensor, Clip]:
-        """Return this step's clips, by parameter. The tracker shrinks a gradient that all share by `tracking`."""
+    def decide(self, state: State, gauge: Gauge, nodes: int, tracking: float) -> list[Tensor | None]:
+        """Return each entry's `Terms.clip` for this step. The tracker shrinks a shared gradient by `tracking`."""
         if self.max_norm < math.inf:
             self.ask(self._all, norm=self.max_norm)
-        asked, self._asked, clips = self._asked, {}, dict[Tensor, Clip]()
-        for params, (most_norm, most_value) in asked.items():
-            job_norm, square, *products = self._measure(state, gauge, params)
-            rows = self._lockstep.share(Point.STEP, nodes, tracking, square, *products)
-            square, product, *powers = rows[:, 2:].sum(0).tolist()
-            cosine = product / lengths if 0 < (lengths := math.prod(map(math.sqrt, powers))) < math.inf else None
-            norm = job_norm.estimate(square, cosine, int(rows[:, 0].max())) * float(rows[:, 1].mean())
-            # The job's values are smaller than this rank's by about as much as its norm is.
-            limit = most_value * (math.sqrt(square) / norm if square and 0 < norm < math.inf else 1)
-            clip = Clip(1.0 if norm + 1e-6 <= most_norm else most_norm / (norm + 1e-6), limit)
-            for param in params:
-                clips[param] = Clip(*map(min, clip, clips.get(param, clip)))
+        asked, self._asked, clips = self._asked, {}, list[Tensor | None]([None] * len(self._layout.entries))
+        for params, bounds in asked.items():
+            watch = self._watches[params] = self._watches.get(params) or _Watch(self._layout, params)
+            clip = self._clip(watch, state, gauge, nodes, tracking, *bounds)
+            earlier = {id(each): each for each, has in zip(clips, watch.has, strict=True) if has}
+            tighter = {key: clip if each is None else clip.minimum(each) for key, each in earlier.items()}
+            clips = [tighter[id(each)] if has else each for each, has in zip(clips, watch.has, strict=True)]
         return clips
 
-    def _measure(self, state: State, gauge: Gauge, params: Params) -> tuple[JobNorm, float, float, float, float]:
-        """Return these parameters' estimator, their |e|^2 on this rank, and the three products of e's cosine."""
-        readings = self._readings = self._readings or Readings(self._layout, has_samples=True)
-        assert readings.samples is not None
-        gauge(Vectors(state, None, None, readings.sums.zero_(), readings.samples.zero_(), readings.every), params)
-        sums, sample, _ = readings.fetch()
-        job_norm, last = self._history.get(params) or (JobNorm(), 0 * sample.fed)
-        self._history[params] = job_norm, sample.fed
-        return job_norm, sums.norm, sample.fed @ last, sample.fed @ sample.fed, last @ last
+    def _clip(
+        self, watch: _Watch, state: State, gauge: Gauge, nodes: int, tracking: float, most_norm: float, most: float
+    ) -> Tensor:
+        watch.catch_up()
+        readings, terms = watch.readings, (each * tracking**2 for each in watch.job_norm.terms(nodes))
+        own, others = self._lockstep.share(Point.STEP, *terms).mean(0).tolist()
+        readings.clear()
+        gauge(Vectors(state, None, None, readings.sums, readings.samples, readings.every), watch.has)
+        self._lockstep.reduce(square := readings.sums[:1], np.add)
+        readings.post()
+        norm = square.nan_to_num_(math.inf, math.inf).mul(own).add_(others).sqrt_()
+        factor = (most_norm / (norm + 1e-6)).clamp_(max=1) if most_norm < math.inf else torch.ones_like(norm)
+        if most == math.inf:
+            return torch.nn.functional.pad(factor, (0, 1), value=most)
+        # The job's values are smaller than this rank's by about as much as its norm is.
+        return torch.cat([factor, most * (square.sqrt() / norm).nan_to_num_(1).where(square > 0, 1)])

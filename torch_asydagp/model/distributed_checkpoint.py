@@ -5,14 +5,14 @@ same key. So `format_version` and `asydagp` move into the first group, and each 
 a stack. Its ways to offload and to stage a state dict would turn a row back into a plain tensor. So the rows are
 copies on the CPU already, in mappings that those ways pass over.
 
-A group's moments are stored once, and each tensor of the model from some rank. In a larger world, the new ranks or
-groups load the first one's state.
+A group's moments are stored once, each slice from the rank that holds it, and each tensor of the model from some rank.
+In a larger world, the new ranks or groups load the first one's state.
 """
 
 import copy
 import io
 from collections import OrderedDict, UserDict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from multiprocessing.reduction import ForkingPickler
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .shards import is_sharded, local, shard_cut, sharded_like
+from .shards import Cut, is_sharded, local, shard_cut, sharded_like
 
 _OURS = ("format_version", "asydagp")
 
@@ -65,10 +65,13 @@ def is_priming(optimizer: torch.optim.Optimizer) -> bool:
     return all(param.grad is not None and not local(param.grad).any() for param in trained)
 
 
-def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> dict[str, Any]:
+def spread(
+    checkpoint: dict[str, Any], node: tuple[int, int], longest: int, cuts: Mapping[int, Sequence[Cut]], place: int
+) -> dict[str, Any]:
     """`node` is this rank's and the number of them, each of which has a row of the wrapped optimizer's state.
 
-    The method's vectors have a row for each rank, as long as the `longest` slice.
+    The method's vectors have a row for each rank, as long as the `longest` slice. `cuts` has the slices of a tensor of
+    that state, by its id, and this rank holds the one at `place`.
     """
     saved, rank = checkpoint["asydagp"], (checkpoint["asydagp"]["rank"], checkpoint["asydagp"]["world_size"])
     length = len(saved["vectors"]["p"])
@@ -86,7 +89,7 @@ def spread(checkpoint: dict[str, Any], node: tuple[int, int], longest: int) -> d
     first, *others = checkpoint["param_groups"]
     return {
         "state": {
-            key: _Staged({name: _row(each, *node) for name, each in state.items()})
+            key: _Staged({name: _row(each, *node, cuts.get(id(each), ()), place) for name, each in state.items()})
             for key, state in checkpoint["state"].items()
         },
         "param_groups": [{**first, "format_version": checkpoint["format_version"], "asydagp": record}, *others],
@@ -112,14 +115,16 @@ def collect(checkpoint: Any) -> Any:
     return {"state": state, "param_groups": groups, "format_version": version, "asydagp": saved}
 
 
-def _row(value: Any, index: int, count: int) -> Any:
+def _row(value: Any, index: int, count: int, cuts: Sequence[Cut] = (), place: int = 0) -> Any:
     if not isinstance(value, Tensor):
         return value
     offset = [0] * value.ndim
     if is_sharded(value):
         cut = shard_cut(value, value.device_mesh.get_local_rank())  # type: ignore[attr-defined]
         offset[cut.dim] = cut.start
-    row = _Row.of(local(value).cpu(), _Place(index, count, tuple(offset), tuple(value.shape)))
+    parts: Sequence[Cut | None] = [cut for cut in cuts if cut.length] or [None]
+    written = [cut for cut in cuts[place : place + 1] if cut.length] if cuts else parts
+    row = _Row.of(local(value).cpu(), _Place(index, count, tuple(offset), tuple(value.shape), parts, written))
     row._sharded = value if is_sharded(value) else None
     return row
 
@@ -141,12 +146,14 @@ class _Staged(UserDict, io.BytesIO):  # type: ignore[misc]
 
 
 class _Place(NamedTuple):
-    """Which of the stack's rows a tensor is in, and where within the row."""
+    """Which of the stack's rows a tensor is in, and where within the row. It is read in `parts`, or whole."""
 
     row: int
     rows: int
     offset: tuple[int, ...]
     shape: tuple[int, ...]
+    parts: Sequence[Cut | None]
+    written: Sequence[Cut | None]
 
 
 class _Row(Tensor):
@@ -174,22 +181,26 @@ class _Row(Tensor):
     def __create_write_items__(self, name: str, _: Any) -> list[Any]:
         from torch.distributed.checkpoint import metadata, planner
 
-        chunk, stack = self._chunk(self._place.row), torch.Size([self._place.rows, *self._place.shape])
-        data = planner.TensorWriteData(chunk, metadata.TensorProperties.create_from_tensor(self.values_loaded()), stack)
+        stack = torch.Size([self._place.rows, *self._place.shape])
+        properties = metadata.TensorProperties.create_from_tensor(self.values_loaded())
         return [
             planner.WriteItem(
-                metadata.MetadataIndex(name, chunk.offsets), planner.WriteItemType.SHARD, tensor_data=data
+                metadata.MetadataIndex(name, chunk.offsets),
+                planner.WriteItemType.SHARD,
+                tensor_data=planner.TensorWriteData(chunk, properties, stack),
             )
+            for chunk in (self._chunk(self._place.row, part) for part in self._place.written)
         ]
 
     def __create_chunk_list__(self) -> list[Any]:
-        return [self._chunk(row) for row in sorted({0, self._place.row})]
+        return [self._chunk(row, part) for row in sorted({0, self._place.row}) for part in self._place.parts]
 
     def __get_tensor_shard__(self, index: Any) -> Tensor:
         own, row = self.as_subclass(Tensor), index.offset[0]
         if row not in self._buffers:
             self._buffers[row] = own if row == self._place.row else own.clone()
-        return self._buffers[row].unsqueeze(0)
+        part = next(part for part in self._place.parts if self._chunk(row, part).offsets == index.offset)
+        return (self._buffers[row] if part is None or not self.ndim else part.of(self._buffers[row])).unsqueeze(0)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.loaded().__reduce_ex__(protocol)
@@ -199,10 +210,13 @@ class _Row(Tensor):
         twin._sharded = self._sharded
         return twin
 
-    def _chunk(self, row: int) -> Any:
+    def _chunk(self, row: int, part: Cut | None) -> Any:
         from torch.distributed.checkpoint.metadata import ChunkStorageMetadata
 
-        return ChunkStorageMetadata(torch.Size([row, *self._place.offset]), torch.Size([1, *self.shape]))
+        offset, shape = list(self._place.offset), list(self.shape)
+        if part is not None and self.ndim:
+            offset[part.dim], shape[part.dim] = part.start, part.length
+        return ChunkStorageMetadata(torch.Size([row, *offset]), torch.Size([1, *shape]))
 
 
 # `async_save` may hand the state dict to another process, where the rows must still be rows.

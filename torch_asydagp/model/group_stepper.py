@@ -1,7 +1,9 @@
 """A step of one rank of a group. It runs the method on its slice, and then all hold the whole result.
 
-A wrapped optimizer runs on whole parameters on every rank, as under DDP, so it may use them in any way. For that the
-ranks first fill them with their mixed slices, and the gradients with their corrected ones.
+A wrapped optimizer runs on whole parameters on every rank, as under DDP. One that is elementwise needs the mixed values
+and the corrected gradient only in this rank's slice. Elsewhere it gets the group's plain gradient, and its moves are
+overwritten. So the ranks' moments differ, but each rank's can stand in for all. Any other optimizer may use its inputs
+in any way, so the ranks first send each other those, which makes three broadcasts of the model in the place of one.
 """
 
 import contextlib
@@ -15,6 +17,7 @@ from torch import Tensor, nn
 from ..method import rule
 from ..method.rule import Heard, StepGains
 from ..method.stride import Stride
+from ..support.memory import copy_all
 from .group import Group
 from .group_set import GroupSet
 from .layout import Layout
@@ -49,6 +52,7 @@ class GroupStepper(Stepper):
         super().__init__(self._slices.layout, [self._set.region()] if self._set else [], groups, inner, group.lockstep)
         self.bounds, self.place, self.lengths = self._set.bounds, group.place, self._slices.lengths
         self.shard = [group.place] if self._is_sharded else []
+        self.cuts = self._slices.cuts_by_parameter()
         self._is_prompt = False  # So that all ranks learn of a divergence together, in the next check.
 
     def try_out(self) -> None:
@@ -95,52 +99,52 @@ class GroupStepper(Stepper):
     def _move(self, wrapped: Wrapped, stride: Stride | None) -> None:
         """Each slice has measured a stride. The optimizer takes their mean."""
         share = 0 if stride is None else self.layout.length
-        rows = self.lockstep.share(Point.STEP, share, bool(wrapped.unused), *(stride or Stride()))
-        stride = Stride(*np.average(rows[:, 2:], 0, rows[:, 0]).tolist()) if rows[:, 0].any() else None
+        rows = self.lockstep.share(
+            Point.STEP, share, bool(wrapped.unused), wrapped.is_elementwise, *(stride or Stride())
+        )
+        stride = Stride(*np.average(rows[:, 3:], 0, rows[:, 0]).tolist()) if rows[:, 0].any() else None
         if rows[:, 1].any():
             flags = self.lockstep.all_of_each([place in wrapped.unused for place in range(len(self._params))])
             wrapped.unused = {place for place, flag in enumerate(flags) if flag}
         if self._is_sharded:
             wrapped.step(stride, self.rates.damping)
             return
-        with self._feeding() as fed:
-            self._spread([wrapped.target(param) for param in self._params], fed)
+        # Of the elementwise ones, only SGD with Nesterov's momentum writes to its gradients.
+        is_elementwise = bool(rows[:, 2].all())
+        with self._feeding(borrows=is_elementwise and not any(map(_is_nesterov, wrapped.inner.param_groups))) as fed:
+            if not is_elementwise:
+                self._spread([wrapped.target(param) for param in self._params], fed)
             wrapped.step(stride, self.rates.damping, fed=fed)
 
     @contextlib.contextmanager
-    def _feeding(self) -> Iterator[list[Tensor]]:
-        """Show whole tensors with x in this rank's slice. They borrow the gradients' memory where that will do."""
-        x = self.state.x
-        fed = {
-            param: torch.empty_like(param, dtype=x.dtype) if gradient is None else gradient
-            for param, gradient in zip(self._params, self._borrowed(), strict=True)
-        }
-        own = [(entry.part(fed[entry.param]), entry.view(x)) for entry in self.layout.held]
-        _swap(own)
+    def _feeding(self, *, borrows: bool) -> Iterator[list[Tensor]]:
+        """Show whole gradients with x in this rank's slice. If it `borrows`, they are the user's own for the while."""
+        x, gradients = self.state.x, [param.grad for param in self._params]
+        fed, copies = list[Tensor](), list[tuple[Tensor, Tensor]]()
+        for param, gradient in zip(self._params, gradients, strict=True):
+            if gradient is None:
+                gradient = torch.zeros_like(param, dtype=x.dtype)
+            elif not borrows or gradient.dtype != x.dtype:
+                copies.append((torch.empty_like(param, dtype=x.dtype), gradient))
+                gradient = copies[-1][0]
+            fed.append(gradient)
+        kept, own = torch.empty_like(x), [(entry, entry.part(fed[place])) for place, entry in self._held]
+        copy_all(copies)
+        copy_all((entry.view(kept), part) for entry, part in own)
         try:
-            yield list(fed.values())
+            copy_all((part, entry.view(x)) for entry, part in own)
+            yield fed
         finally:
-            for part, kept in own:
-                part.copy_(kept)
+            copy_all((part, entry.view(kept)) for entry, part in own)
 
     def _publish(self) -> None:
         torch.autograd.graph.increment_version(self._params)  # Autograd must refuse a graph built on the old values.
-        if self.wrapped is None or self._is_sharded:
-            self._spread(self._params)
-        else:  # The gradients get their own values back.
-            self._spread(self._params, self._borrowed())
-
-    def _borrowed(self) -> list[Tensor | None]:
-        gradients = (param.grad for param in self._params)
-        return [each if each is not None and each.dtype == self.layout.dtype else None for each in gradients]
+        self._spread(self._params)
 
     def _spread(self, *whole: Sequence[Any]) -> None:
         if not self._is_sharded:
             self._slices.spread(*whole)
 
 
-def _swap(pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
-    for one, other in pairs:
-        kept = one.clone()
-        one.copy_(other)
-        other.copy_(kept)
+def _is_nesterov(group: dict[str, Any]) -> bool:
+    return bool(group.get("nesterov"))

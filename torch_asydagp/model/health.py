@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..kernels.operands import Flaws
 from .layout import Layout, is_finite
 
 DIVERGENCE_ADVICE = (
@@ -37,3 +38,15 @@ def check_gradients(layout: Layout) -> None:
                 f"the gradient of {name} is NaN or infinite; nothing was changed or sent. Check the data "
                 f"and the loss. If the loss had been growing, training has diverged. {DIVERGENCE_ADVICE}"
             )
+
+
+def describe_flaws(flaws: Flaws, layout: Layout) -> str:
+    """Say what a device has found, and what it did about it."""
+    if flaws.values:
+        name = layout.entries[int(flaws.values) - 1].name
+        return f"{name} held NaN or infinite values at an earlier step, which put the last finite ones back"
+    return (
+        f"the gradient of {layout.entries[int(flaws.gradient) - 1].name} was NaN or infinite at an earlier step, which "
+        f"went without a gradient. Check the data and the loss. If the loss had been growing, training has diverged. "
+        f"{DIVERGENCE_ADVICE}"
+    )

@@ -37,6 +37,7 @@ class Lockstep:
         on_idle: it is called now and then while an exchange lasts, and may raise.
         reductions: the backward passes whose gradients they have begun to average.
         held_since: when this rank began to wait for the others, if it does.
+        channel: the group that carries a device's tensors, if `groups` are for the host's.
     """
 
     def __init__(self, groups: Sequence[dist.ProcessGroup] = (), device: str = "cpu") -> None:
@@ -45,12 +46,13 @@ class Lockstep:
         self.on_idle: Callable[[], Any] = int
         self.job_steps = self.reductions = 0
         self.held_since: float | None = None
+        self.channel: Callable[[torch.device], dist.ProcessGroup] | None = None
 
     def __bool__(self) -> bool:
         return self._has_company
 
     def close(self) -> None:
-        self._groups = ()
+        self._groups, self.channel = (), None
 
     @property
     def patience(self) -> float:
@@ -80,6 +82,14 @@ class Lockstep:
 
     def any(self, point: Point, holds: bool, serve: Callable[[int], Any] | None = None) -> bool:
         return bool(self.share(point, holds, serve=serve).any()) if self._groups else holds
+
+    def reduce(self, tensor: torch.Tensor, how: np.ufunc) -> None:
+        """Give each rank the `np.add` or the `np.maximum` of all their tensors. With NCCL the host does not wait."""
+        if self._groups and tensor.is_cpu:
+            tensor.copy_(torch.from_numpy(how.reduce(self.share(Point.STEP, *tensor.tolist()))))
+        elif self._groups:
+            for group in self._groups if self.channel is None else [self.channel(tensor.device)]:
+                dist.all_reduce(tensor, dist.ReduceOp.SUM if how is np.add else dist.ReduceOp.MAX, group)
 
     def all_of_each(self, flags: Sequence[bool]) -> list[bool]:
         """Call this only right after an exchange has shown that all ranks will."""

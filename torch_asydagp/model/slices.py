@@ -33,6 +33,11 @@ class Slices:
         self.layout, self._own = layout.sliced(own), own
         self.lengths = [max(1, sum(map(Cut.numel, cuts, self._shapes))) for cuts in self._cuts]
 
+    def cuts_by_parameter(self) -> dict[Tensor, Sequence[Cut]]:
+        """Return each slice's part. Shards and empty parameters are left out."""
+        pairs = zip(self.layout.entries, zip(*self._cuts, strict=True), strict=True)
+        return {entry.param: cuts for entry, cuts in pairs if entry.cut is not None and entry.param.numel()}
+
     def spread(self, *whole: Sequence[Tensor | None]) -> None:
         """Each argument has a tensor for each parameter. Fill every slice of them from the rank that holds it."""
         for place, cuts in enumerate(self._cuts):

@@ -1,35 +1,34 @@
 """One rank's vectors, and a step on them. The kernels do the arithmetic, and the `Plan` has made every decision."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..kernels import step as passes
-from ..kernels.finite import are_finite, largest_magnitudes
-from ..kernels.operands import DIVERGED_NORM, Slot, Sums, Terms, Vectors
+from ..kernels.finite import are_finite
+from ..kernels.operands import DIVERGED_NORM, Run, Slot, Sums, Terms, Vectors
 from ..kernels.step_reference import store
 from ..method import rule
 from ..method.extrapolation import Ahead, Momenta
-from ..method.matching import Sample
 from ..method.policy import Plan
 from ..method.rule import NO_TRACKING, Heard, State, StepGains
 from ..method.stride import Stride
-from .clipping import Clip, Clipper, Params
-from .health import DIVERGENCE_ADVICE, check_gradients, check_parameters, dense_gradients
-from .layout import Entry, Layout, absorb, is_finite
+from .clipping import Clipper
+from .health import DIVERGENCE_ADVICE, check_gradients, check_parameters, dense_gradients, describe_flaws
+from .layout import Layout, absorb, is_finite
 from .lockstep import Lockstep
 from .rates import Groups, Rates
 from .readings import Readings
 from .reducer import Reducer
 from .regions import Region, nearest, try_out
+from .shards import Cut
 from .together import parts_of
 from .wrapped import Wrapped
 
-_NO_CLIP = Clip()
 Urge = Callable[[float, float, float], rule.Scale]  # `Policy.urge`, for this rank.
 
 
@@ -41,12 +40,14 @@ class Residuals(NamedTuple):
 
 
 class Stepper:
-    """On a device and in a group, `residuals` and `norm` are a step late: the next step's `check` fetches them.
+    """On a device and in a group, `residuals` and `norm` are a step or two late: `check` takes them in.
 
     Attributes:
         place, lengths: which slice of the model this is, and the lengths of all. See `GroupStepper`.
+        cuts: each slice's part of a parameter that a group's ranks all hold whole.
         shard: this rank's coordinates on the mesh, if the model is sharded.
         weight: the factor on the gradient, by which a node with more ranks counts for more.
+        flaw: what a device has found in a step, and `check` has yet to raise.
     """
 
     def __init__(self, layout: Layout, regions: list[Region], groups: Groups, inner: Any, lockstep: Lockstep) -> None:
@@ -54,9 +55,13 @@ class Stepper:
         self.place, self.lengths, self.weight, self._nodes = 0, [layout.length], 1.0, 1
         self.clipper = Clipper(layout, lockstep)
         self.shard: list[int] = []
+        self.cuts: dict[Tensor, Sequence[Cut]] = {}
         self.reducer: Reducer | None = None
         self.bounds = regions[0].bounds if regions else None
-        self._is_prompt = layout.device.type == "cpu"
+        self._is_prompt = self._is_checked = layout.device.type == "cpu"
+        self._always_waits = self._is_prompt or bool(layout.local)  # No pass of ours can hold back those gradients.
+        self._has_views = any(entry.values is not entry.param for entry in layout.entries)
+        self._held = [(place, entry) for place, entry in enumerate(layout.entries) if entry.length]
         x, g, h, p = (layout.zeros() for _ in range(4))
         self.state = State(x, g, h, p, layout.zeros() if regions else None)
         self._last_move: Tensor | None = None
@@ -66,7 +71,7 @@ class Stepper:
         self.wrapped = None if inner is None else Wrapped(inner, layout, x)
         self.matching = None if self.wrapped is None else self.wrapped.matching(has_set=bool(regions))
         self._readings = Readings(layout, has_samples=inner is not None)
-        self._unread: tuple[bool, bool] | None = None  # Whether the last step measured, and whether it sampled.
+        self.flaw: str | None = None
         self.rates = Rates(groups, regions)
         self.residuals = Residuals(math.nan, math.nan)
         self.norm = 0.0
@@ -89,23 +94,42 @@ class Stepper:
         if self.bounds is not None:
             self.bounds.linearise()
 
-    def check(self) -> None:
-        """Refuse, before anything changes, what would spoil this rank's state or its neighbours'."""
+    def check(self, *, waits: bool = False) -> None:
+        """Refuse, before anything changes, what would spoil this rank's state or its neighbours'.
+
+        Unless it `waits`, a device looks for that within the step, and leaves it out. A later call then raises.
+        """
+        self._is_checked = waits or self._always_waits
+        self.take_readings(waits=self._is_checked)
+        if self.flaw is not None:
+            self.take_readings(waits=True)  # Those of later steps would only say it again.
+            message, self.flaw = self.flaw, None
+            raise FloatingPointError(message)
         tensors = dense_gradients(self.layout)
-        # Otherwise a bad parameter shows in the step's norm, in good time.
-        if self.wrapped is not None or not self._is_prompt:
-            tensors += [entry.values for entry in self.layout.held]
-        if self.state.x.is_cpu:
-            if not self._is_prompt:
-                self._take_in(*self._readings.fetch()[:2])
-            is_sound = are_finite(tensors)
-        else:  # This is a step's one wait for the device.
-            sums, sample, largest = self._readings.fetch(largest_magnitudes(tensors))
-            self._take_in(sums, sample)
-            is_sound = all(map(math.isfinite, largest))
-        if not is_sound:
-            check_parameters(self.layout)
-            check_gradients(self.layout)
+        if self._is_checked:
+            if self.wrapped is not None or not self._is_prompt:  # Otherwise a bad one shows in the norm, in good time.
+                tensors += [entry.values for entry in self.layout.held]
+            if not are_finite(tensors):
+                check_parameters(self.layout)
+                check_gradients(self.layout)
+
+    def take_readings(self, *, waits: bool) -> None:
+        """Raises FloatingPointError if training has diverged."""
+        for (is_measured, is_sampled), sums, flaws, sample in self._readings.take(waits=waits):
+            self.norm = math.sqrt(sums.norm)
+            if not self.norm < DIVERGED_NORM:
+                list(self._readings.take(waits=True))
+                if self.state.x.is_cpu:
+                    check_parameters(self.layout)
+                self.reset_trackers()
+                raise FloatingPointError(f"training has diverged: the update overflows. {DIVERGENCE_ADVICE}")
+            if any(flaws):
+                self.flaw = self.flaw or describe_flaws(flaws, self.layout)
+                continue
+            if is_measured:
+                self.residuals = Residuals(math.sqrt(sums.disagreement), math.sqrt(sums.stationarity))
+            if is_sampled and self.matching is not None:
+                self.matching.observe(sample)
 
     def step(
         self,
@@ -127,7 +151,11 @@ class Stepper:
         old_push = 0.0 if n is None else n.norm().item()
         rates, wrapped, (gains, stride, momenta) = self.rates.read(groups), self.wrapped, plan
         self._provide(plan)
-        vectors = self._vectors(is_sampled=stride is not None)
+        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots()
+        if not self._is_checked:
+            passes.inspect(flaws := self._readings.flaws, slots)
+            self.lockstep.reduce(flaws, np.maximum)
+            vectors = vectors._replace(flaws=flaws)
         terms = [
             Terms(
                 gains,
@@ -140,26 +168,19 @@ class Stepper:
                 wrapped is not None,
                 not self.regions,
                 measure,
+                0.0 if wrapped is None else wrapped.idle_factor(index, stride, self.rates.damping, job_steps),
+                self.weight,
             )
             for index, group in enumerate(groups)
         ]
 
-        def gauge(into: Vectors, params: Params) -> None:
-            for index, is_asked, run in self._runs(self.weight, params.__contains__):
-                if is_asked:
-                    passes.gauge(into, run, heard, terms[index])
-
-        def kind(param: Tensor) -> tuple[Clip, bool]:
-            return clips.get(param, _NO_CLIP), param.requires_grad and param not in unused
+        def gauge(into: Vectors, is_asked: Sequence[bool]) -> None:
+            passes.gauge(into, self._runs([slot for slot in slots if is_asked[slot.place]], terms), heard)
 
         clips = self.clipper.decide(self.state, gauge, self._nodes, 1.0 if stride is None else stride.tracking)
-        unused = {self.layout.entries[place].param for place in (wrapped.unused if wrapped else ())}
+        runs = self._runs(slots, terms, clips)
         try:
-            for index, ((clip, limit), is_stepped), run in self._runs(self.weight, kind):
-                idle = (
-                    wrapped.idle_factor(index, stride, self.rates.damping, job_steps) if wrapped and is_stepped else 0.0
-                )
-                passes.advance(vectors, run, heard, terms[index]._replace(clip=clip, limit=limit, idle=idle))
+            passes.advance(vectors, runs, heard)
             on_heard()
             if wrapped is None:
                 for index, param in self.layout.local:
@@ -167,14 +188,15 @@ class Stepper:
                         param.sub_(param.grad, alpha=rates[index])
             else:
                 self._move(wrapped, stride)
-                for index, _, run in self._runs():  # An optimizer may have replaced a parameter's memory.
-                    passes.settle(vectors, run, terms[index])
+                # An optimizer may have replaced a parameter's memory, which a view of it does not follow.
+                passes.settle(vectors, self._runs(self._slots(), terms) if self._has_views else runs)
         except BaseException:
             self._forget_moves()
             self.gather()  # x must not be left holding a gradient.
             raise
         self._ahead = momenta.ahead
-        self._conclude(measure, stride is not None, gains if heard else NO_TRACKING)
+        self._readings.post((measure, stride is not None))
+        self._conclude(gains if heard else NO_TRACKING)
         if urge is not None and n is not None:
             product = Sums(*self._readings.sums.tolist()).product
             rule.track_push(self.state, urge(product, old_push, n.norm().item()), gains)
@@ -183,12 +205,15 @@ class Stepper:
     def relay(self, heard: Sequence[Heard], gains: StepGains) -> None:
         """Take the step of a rank whose loss is zero, to pass the others' updates on."""
         self.linearise()
-        vectors = self._vectors(is_sampled=False)
-        for index, _, run in self._runs():
-            lr, mu = self.rates.peaks[index] * self.rates.damping, self.rates.references[index]
-            terms = Terms(gains, Ahead(), Momenta(), 1.0, 0.0, lr, mu, False, not self.regions, False)
-            passes.advance(vectors, [slot._replace(gradient=None) for slot in run], heard, terms)
-        self._conclude(False, False, gains)
+        terms = [
+            Terms(gains, Ahead(), Momenta(), 1.0, 0.0, peak * self.rates.damping, mu, False, not self.regions, False)
+            for peak, mu in zip(self.rates.peaks, self.rates.references, strict=True)
+        ]
+        runs = self._runs([slot._replace(gradient=None) for slot in self._slots()], terms)
+        passes.advance(self._vectors(is_sampled=False), runs, heard)
+        if self._is_prompt:
+            self._readings.post((False, False))
+        self._conclude(gains)
 
     def nearest(self, joined: Tensor, tolerance: float) -> tuple[Tensor, list[str]]:
         """See `regions.nearest`. The vector has all slices, end to end."""
@@ -290,49 +315,46 @@ class Stepper:
 
     def _vectors(self, *, is_sampled: bool) -> Vectors:
         readings = self._readings
+        readings.clear()
         samples = readings.samples if is_sampled else None
-        return Vectors(self.state, self._last_move, self._velocity, readings.sums.zero_(), samples, readings.every)
+        return Vectors(self.state, self._last_move, self._velocity, readings.sums, samples, readings.every)
 
-    def _runs(
-        self, weight: float = 1.0, kind: Callable[[Tensor], Any] = lambda _: None
-    ) -> Iterator[tuple[int, Any, list[Slot]]]:
-        """Yield each run of slots whose parameters are of one group and one `kind`, after those two."""
-        for key, entries in itertools.groupby(self.layout.held, lambda entry: (entry.group, kind(entry.param))):
-            yield *key, [self._slot(entry, weight) for entry in entries]
+    def _slots(self) -> list[Slot]:
+        slots, stand_ins = [], {} if self.wrapped is None else self.wrapped.stand_ins
+        for place, entry in self._held:
+            param, values = entry.param, entry.values
+            gradient = param.grad if (is_trained := param.requires_grad) else None
+            if gradient is not None and values is not param:
+                gradient = entry.part(gradient)
+            target = entry.part(stand_ins[param]) if stand_ins and param in stand_ins else values
+            slots.append(Slot(entry.where, values, gradient, target, is_trained, place))
+        return slots
 
-    def _slot(self, entry: Entry, weight: float) -> Slot:
-        param, values = entry.param, entry.values
-        gradient = entry.part(param.grad) if param.requires_grad and param.grad is not None else None
-        if gradient is not None and weight != 1:
-            gradient = gradient.to(self.layout.dtype) * weight
-        target = values if self.wrapped is None else entry.part(self.wrapped.target(param))
-        return Slot(entry.where, values, gradient, target, param.requires_grad)
+    def _runs(self, slots: Sequence[Slot], terms: Sequence[Terms], clips: Sequence[Tensor | None] = ()) -> list[Run]:
+        """Give the slots their groups' `terms`, with their own clips. One that is not stepped is never idle."""
+        runs, last, own, unused = list[Run](), None, list[Slot](), self.wrapped.unused if self.wrapped else ()
+        for slot in slots:
+            group, clip = self.layout.entries[slot.place].group, clips[slot.place] if clips else None
+            is_stepped = slot.is_trained and slot.place not in unused
+            if (group, id(clip), is_stepped, slot.where.start) != last:
+                is_usual, usual = is_stepped and clip is None, terms[group]
+                runs.append(
+                    Run(own := [], usual if is_usual else usual._replace(clip=clip, idle=usual.idle * is_stepped))
+                )
+            own.append(slot)
+            last = group, id(clip), is_stepped, slot.where.stop
+        return runs
 
-    def _conclude(self, is_measured: bool, is_sampled: bool, gains: StepGains) -> None:
-        self._unread = is_measured, is_sampled
+    def _conclude(self, gains: StepGains) -> None:
         if self._is_prompt:
-            self._take_in(*self._readings.fetch()[:2])
+            self.take_readings(waits=True)
         for region, state in zip(self.regions, self._region_states, strict=True):
             rule.project(state, region.project, self.rates.references[region.groups[0]], gains)
-            if self._is_prompt and not is_finite(state.x):  # Else the next `check` finds it.
+            if self._is_prompt and not is_finite(state.x):  # Else a later `check` finds it.
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
         if self.regions:
-            store(self.state.x, (self._slot(entry, 1.0) for entry in self.layout.held))
-
-    def _take_in(self, sums: Sums, sample: Sample) -> None:
-        if self._unread is None:
-            return
-        (is_measured, is_sampled), self._unread, self.norm = self._unread, None, math.sqrt(sums.norm)
-        if not self.norm < DIVERGED_NORM:
-            if self.state.x.is_cpu:
-                check_parameters(self.layout)
-            self.reset_trackers()
-            raise FloatingPointError(f"training has diverged: the update overflows. {DIVERGENCE_ADVICE}")
-        if is_measured:
-            self.residuals = Residuals(math.sqrt(sums.disagreement), math.sqrt(sums.stationarity))
-        if is_sampled and self.matching is not None:
-            self.matching.observe(sample)
+            store(self.state.x, self._slots())
 
     def reset_trackers(self) -> None:
         for vector in self.state[1:]:

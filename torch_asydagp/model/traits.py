@@ -11,10 +11,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, optim
 from torch.optim import Optimizer
 
 _TRIAL_LR, _TRIAL_DECAY = 0.01, 0.5
+_ELEMENTWISE = {
+    *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
+    *(optim.RMSprop, optim.Adagrad, optim.Adadelta),
+}
 
 
 class Traits(NamedTuple):
@@ -34,6 +38,12 @@ def find_traits(optimizer: Optimizer, group: dict[str, Any]) -> Traits:
             return Traits(sensitivity, bool((decayed - ridged).norm() < 1e-3 * ridged.norm()))
     except Exception:  # A constructor can ask for anything.
         return Traits()
+
+
+def is_elementwise(optimizer: Optimizer) -> bool:
+    """No trial could tell that, since an optimizer may treat large tensors in another way. A hook may do anything."""
+    hooks = optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks
+    return type(optimizer) in _ELEMENTWISE and not hooks
 
 
 def _sensitivity(optimizer: Optimizer, group: dict[str, Any]) -> float:

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, optim
 
+from ..kernels.operands import is_plain
 from ..method.matching import Matching
 from ..method.stride import Stride, warm_up
 from .layout import Layout
-from .shards import is_sharded, sharded_like
+from .shards import is_sharded, local, sharded_like
 from .together import held_by, parts_of
-from .traits import Traits, find_traits
+from .traits import Traits, find_traits, is_elementwise
 
 
 def check_wrappable(inner: optim.Optimizer) -> None:
@@ -46,6 +47,7 @@ class Wrapped:
 
     Attributes:
         unused: the places of the entries that get no gradient, not even the correction.
+        stand_ins: the wide copy that the optimizer is shown of a narrow parameter, which would round small moves away.
     """
 
     def __init__(self, inner: optim.Optimizer, layout: Layout, x: Tensor) -> None:
@@ -62,12 +64,16 @@ class Wrapped:
                 f"{narrow[0].name} is sharded and {narrow[0].param.dtype}, which would round small moves away. "
                 "Keep the parameters in float32, and give fully_shard a MixedPrecisionPolicy"
             )
-        # A narrow parameter would round small moves away, so the optimizer is shown a wide stand-in.
-        self._stand_ins = {entry.param: entry.param.detach().to(layout.dtype) for entry in narrow}
+        self.stand_ins = {entry.param: entry.param.detach().to(layout.dtype) for entry in narrow}
         self._fed = {entry.param: sharded_like(entry.param, entry.view(x)) for entry in layout.entries}
         self._dtype = layout.dtype
-        if self._stand_ins and inner.state:
+        if self.stand_ins and inner.state:
             self.load_state_dict(inner.state_dict())
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether each value's move is known to go by that value's gradients alone."""
+        return all(map(is_elementwise, parts_of(self.inner)))
 
     def step(self, stride: Stride | None, damping: float = 1.0, *, fed: Sequence[Tensor] | None = None) -> None:
         """Gradients that are `fed` take the place of those in x."""
@@ -90,23 +96,31 @@ class Wrapped:
             self._steps_since_joining = 0
 
     def make_state(self) -> None:
-        """Have the optimizer create its state, by a step on zeros that the caller has set lr to 0 for."""
+        """Have the optimizer create its state, by a step for which the caller has set lr and the gradients to 0."""
         if not self.inner.state:
-            for param, stand_in in self._stand_ins.items():
+            for param, stand_in in self.stand_ins.items():
                 stand_in.copy_(param)
             self.unused = set()
-            self.step(None, fed=[torch.zeros_like(param, dtype=self._dtype) for param in self._fed])
+            gradients = (torch.zeros_like(param) if param.grad is None else param.grad for param in self._fed)
+            self.step(None, fed=[gradient.to(self._dtype) for gradient in gradients])
 
     def target(self, param: Tensor) -> Tensor:
-        return self._stand_ins.get(param, param)
+        return self.stand_ins.get(param, param)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         before = self.inner.state, self.inner.param_groups
+        # The old state waits on the host, or the device would have to hold both.
+        states = (each for each in self.inner.state.values() if isinstance(each, dict))
+        parked = [(each, name, value.device) for each in states for name, value in each.items() if _is_large(value)]
         try:
+            for state, name, _ in parked:
+                state[name] = state[name].cpu()
             with self._standing_in():  # torch casts loaded state to the dtype that it sees.
                 self.inner.load_state_dict(state_dict)
         except Exception as error:
             self.inner.state, self.inner.param_groups = before
+            for state, name, device in parked:
+                state[name] = state[name].to(device)
             raise ValueError(f"the wrapped optimizer's state is damaged, and nothing was loaded: {error!r}") from error
 
     def matching(self, *, has_set: bool) -> Matching:
@@ -168,12 +182,12 @@ class Wrapped:
     def _standing_in(self) -> Iterator[None]:
         """Hide the user's gradients and narrow values, and put them back untouched."""
         gradients = [param.grad for param in self._params]
-        values = {param: param.data for param in self._stand_ins}
+        values = {param: param.data for param in self.stand_ins}
         grad_dtypes: dict[Any, torch.dtype] = {}
         try:
             for param in self._params:
                 param.grad = None
-            for param, stand_in in self._stand_ins.items():
+            for param, stand_in in self.stand_ins.items():
                 param.data = stand_in
             for param in self._fed:
                 if (dtype := getattr(param, "grad_dtype", None)) not in (None, self._dtype):
@@ -194,6 +208,10 @@ def _start_late_momenta(sgd: optim.SGD) -> None:
         for param in group["params"] if group.get("fused") and group["momentum"] else ():
             if param.grad is not None and sgd.state[param].get("momentum_buffer") is None:
                 sgd.state[param]["momentum_buffer"] = torch.zeros_like(param)
+
+
+def _is_large(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0 and is_plain(local(value))
 
 
 def _has_decoupled_decay(group: dict[str, Any], traits: Traits) -> bool:

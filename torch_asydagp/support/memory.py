@@ -1,13 +1,17 @@
 """Allocating, filling and comparing tensors."""
 
+import functools
+import hashlib
 import zlib
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _LEAST_PIECE_BYTES, _USUAL_PIECES = 4 << 20, 64
+_KEYS, _DEVICE_ROWS = 1 << 16, 64
 
 
 def cpu_zeros(length: int, dtype: torch.dtype) -> Tensor:
@@ -22,6 +26,27 @@ def cpu_zeros(length: int, dtype: torch.dtype) -> Tensor:
 
 def zeros(length: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     return cpu_zeros(length, dtype) if device.type == "cpu" else torch.zeros(length, dtype=dtype, device=device)
+
+
+def pinned(*shape: int, dtype: torch.dtype = torch.uint8) -> Tensor:
+    """torch keeps such memory for reuse, and not before the copies from it and to it have ended."""
+    return torch.empty(shape, dtype=dtype, device="cpu", pin_memory=True)
+
+
+def upload(contents: bytes, device: torch.device) -> Tensor:
+    """Return the bytes on that device, without waiting for it."""
+    host = cpu_zeros(len(contents), torch.uint8) if device.type == "cpu" else pinned(len(contents))
+    host.numpy().data[:] = contents
+    return host.to(device, non_blocking=True)
+
+
+def copy_all(pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
+    """Copy each second tensor to its first. One pair of another kind would cost CUDA a launch for every pair."""
+    kinds = defaultdict(list)
+    for into, source in pairs:
+        kinds[into.dtype, source.dtype, into.is_contiguous() and source.is_contiguous()].append((into, source))
+    for kind in kinds.values():
+        torch._foreach_copy_([into for into, _ in kind], [source for _, source in kind])
 
 
 def overwrite(tensor: Tensor, values: Tensor) -> None:
@@ -46,11 +71,34 @@ def in_pieces(tensors: Sequence[Tensor]) -> list[list[Tensor]]:
 
 
 def fingerprint(tensors: Sequence[Tensor]) -> int:
-    """Return a checksum of the values, by which two ranks can tell that they need not send them."""
+    """Return a checksum of the values, by which two ranks can tell that they need not send them.
+
+    It is the same on any device, and only a number for each 256 kB leaves that: its words' dot product with fixed keys.
+    """
+    keys, sums = dict[torch.device, Tensor](), list[Tensor]()
+    for tensor in filter(torch.numel, tensors):
+        if tensor.device not in keys:
+            keys[tensor.device] = _keys().to(tensor.device)
+        raw = tensor.detach().contiguous().view(-1).view(torch.uint8)
+        for part in raw.split(4 * _KEYS * (1 if tensor.is_cpu else _DEVICE_ROWS)):
+            width = min(_KEYS, -(-len(part) // 4))
+            if len(part) % (4 * width) or part.storage_offset() % 4:
+                part = torch.cat([part, part.new_zeros(-len(part) % (4 * width))])
+            sums.append((part.view(torch.int32).view(-1, width) * keys[tensor.device][:width]).sum(1))
+    return checksum(sums)
+
+
+def checksum(tensors: Sequence[Tensor]) -> int:
+    """Return the CRC of their bytes, all of which come to the host."""
     total = 0
     for tensor in filter(torch.numel, tensors):
         total = zlib.crc32(bytes_of(tensor), total)
     return total
+
+
+@functools.cache
+def _keys() -> Tensor:
+    return torch.from_numpy(np.frombuffer(hashlib.shake_128().digest(8 * _KEYS), np.int64).copy())
 
 
 def bytes_of(tensor: Tensor) -> memoryview:

@@ -220,6 +220,7 @@ class Mesh:
         tended_at = beaten_at = time.monotonic()
         watched = -1
         try:
+            self.lane.adopt_thread()
             while not self._closed:
                 if self._wake.wait(nap):
                     self._wake.clear()

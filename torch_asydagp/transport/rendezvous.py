@@ -21,7 +21,7 @@ from .links.board import Board, Card, Trace, outcome_key, root_of
 from .links.wire import make_device
 from .membership.grouping import Grouping
 
-PROTOCOL = 12
+PROTOCOL = 13
 _LINGER_SECONDS = _STRAY_SECONDS = 5.0
 _GATHER_SECONDS = 1.0  # With min_ranks: for ranks that start together.
 _Found = TypeVar("_Found")

@@ -43,8 +43,7 @@ class Giver:
             piece, counts = self._pieces[asked["piece"]], roster.tally.counts
             label = {"kind": "model", "piece": asked["piece"], "id": asked["id"], "running": running, "tally": counts}
             with self._lane.working():
-                parcel = Parcel.pack(label, piece)
-            return Parcel.pack(label) if fingerprint(parcel.tensors(piece)) == asked["holds"] else parcel
+                return Parcel.pack(label, () if fingerprint(piece) == asked["holds"] else piece)
         finally:
             self.lock.release()
 

@@ -80,6 +80,9 @@ class Consensus:
         manager.restore_given_model()
         with stepper.evaluating(for_good=for_good):
             check_parameters(stepper.layout)
+            stepper.take_readings(waits=True)
+            if stepper.flaw is not None and not is_kept_open:  # No step is left to raise it, and it has done no harm.
+                warnings.warn(stepper.flaw, RuntimeWarning, stacklevel=2)
             with manager.changing():
                 stepper.gather()
             manager.monitor.log(manager.stats())

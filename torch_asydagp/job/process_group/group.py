@@ -13,6 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ...model.group import REGISTRIES
 from ...support.checks import number
 from .. import launched
 from .gather import to_bytes, to_tensor
@@ -27,7 +28,6 @@ _REDUCTIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "BOR": torch.bitwise_or,
     "BXOR": torch.bitwise_xor,
 }
-_REGISTRIES = ("pg_map", "pg_names", "pg_group_ranks", "pg_backend_config", "pg_to_tag")
 # These go to the group that was launched, which needs all of its first processes.
 _FORWARDED = (
     *("reduce", "gather", "scatter", "send", "recv", "recv_anysource", "monitored_barrier", "alltoall"),
@@ -133,7 +133,7 @@ def live_world(lost_after: float = launched.LOST_AFTER) -> World | None:
     group: Any = dist.group.WORLD
     if not isinstance(group, LiveGroup) and group.size() > 1:
         dist.group.WORLD, first = LiveGroup(group, number("lost_after", lost_after, launched.LOST_AFTER_RANGE)), group
-        for registry in (getattr(dist.distributed_c10d._world, name) for name in _REGISTRIES):
+        for registry in (getattr(dist.distributed_c10d._world, name) for name in REGISTRIES):
             registry[dist.group.WORLD] = registry[first]
     return dist.group.WORLD.world if isinstance(dist.group.WORLD, LiveGroup) else None
 
