@@ -6,7 +6,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # Four at a time keep two cores busy, since ranks often wait.
 PARALLEL := --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo check test test-versions lint bench bench-quick paper soak
+.PHONY: demo check test test-versions test-gpu lint bench bench-quick bench-gpu paper soak
 
 demo: .venv/examples.installed
 	launch/local.sh examples/mnist/logistic.py --logdir runs/demo/unconstrained
@@ -22,6 +22,13 @@ test: lint
 
 test-versions:
 	$(PYTHON) tests/versions.py $(PARALLEL) -m "not soak" $(ARGS)
+
+# These two install nothing, and use the torch of $(PYTHON).
+test-gpu:
+	$(PYTHON) -m pytest tests/gpu --confcutdir tests/gpu --config-file /dev/null --rootdir . -ra --durations 5 $(ARGS)
+
+bench-gpu:
+	$(PYTHON) -m benchmarks.run --parts gpu --flags="$(ARGS)"
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from benchmarks.harness import results, runs
+from benchmarks.harness import results
 from benchmarks.harness.hosts import skipped_without_hosts
 from examples.reports import Report, show
 
@@ -68,6 +68,7 @@ PARTS = {
     "robustness": Part("examples.paper.robustness", "", "--sizes 4 --graphs ring star --seeds 1"),
     "plateaus": Part("examples.paper.plateaus", "", "--size 16 --problems 4"),
     "paper": Part("examples.paper.run", "", "--experiments loss --seeds 1"),
+    "gpu": Part("benchmarks.gpu"),
 }
 
 
@@ -88,7 +89,8 @@ def main(args: argparse.Namespace) -> None:
     if args.again:
         shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True, exist_ok=True)
-    runs.keep_journal(folder / "trials.jsonl")
+    # Only now, since a bare torch cannot import it, and must do for `make bench-gpu`.
+    importlib.import_module("benchmarks.harness.runs").keep_journal(folder / "trials.jsonl")
     done = results.read(folder / "results.json")
     for name in args.parts:
         flags = PARTS[name].quick if args.quick else PARTS[name].flags
@@ -110,7 +112,8 @@ def main(args: argparse.Namespace) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--parts", nargs="*", choices=PARTS, default=list(PARTS), help="none only rewrites the manual")
+    usual = [name for name in PARTS if name != "gpu"]
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=usual, help="none only rewrites the manual")
     parser.add_argument("--flags", help='those of the parts themselves, as in --flags="--help"')
     parser.add_argument("--quick", action="store_true", help="a small sample, which leaves the manual alone")
     parser.add_argument("--again", action="store_true", help="forget what has been run at this commit")

@@ -12,21 +12,28 @@ from typing import Any
 
 os.environ["OMP_NUM_THREADS"] = "1"
 
+import torch
 import torch.distributed as dist
 
 from benchmarks.harness import hosts
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["torch_asydagp", "scipy.optimize", "torch._dynamo", "torch.utils.tensorboard"])
-DEADLINE = 1800
 
 
 @dataclass(frozen=True)
 class Setting:
-    """`batch` puts every thread under SCHED_BATCH. `namespaces` has the host of each rank."""
+    """`batch` puts every thread under SCHED_BATCH. `namespaces` has the host of each rank.
+
+    With `is_fresh` the ranks are not forked, which CUDA may refuse. The `victims` are expected to die.
+    """
 
     batch: bool = False
     namespaces: Sequence[str] = ()
+    is_fresh: bool = False
+    backend: str = "gloo"
+    victims: Sequence[int] = ()
+    deadline: float = 1800
 
 
 PLAIN = Setting()
@@ -37,27 +44,29 @@ def on_hosts(among: hosts.Hosts, size: int) -> Setting:
 
 
 def run(size: int, function: Callable[..., Any], *args: Any, setting: Setting = PLAIN) -> list[Any]:
-    """Return `function(rank, *args)` from each rank."""
-    results, folder = CONTEXT.Queue(), tempfile.TemporaryDirectory()
+    """Return `function(rank, *args)` from each rank that lives."""
+    context = multiprocessing.get_context("spawn") if setting.is_fresh else CONTEXT
+    living = [rank for rank in range(size) if rank not in setting.victims]
+    results, folder = context.Queue(), tempfile.TemporaryDirectory()
     processes = [
-        CONTEXT.Process(target=_main, args=(rank, size, folder.name, setting, results, function, args))
+        context.Process(target=_main, args=(rank, size, folder.name, setting, results, function, args))
         for rank in range(size)
     ]
     for process in processes:
         process.start()
     try:
-        returned, deadline = {}, time.monotonic() + DEADLINE
-        while len(returned) < size:
+        returned, deadline = {}, time.monotonic() + setting.deadline
+        while len(returned) < len(living):
             try:
                 rank, value = results.get(timeout=1)
             except queue.Empty:
-                if any(codes := [process.exitcode for process in processes]) or time.monotonic() > deadline:
+                if any(codes := [processes[rank].exitcode for rank in living]) or time.monotonic() > deadline:
                     raise RuntimeError(f"a rank has died or hangs; their exit codes are {codes}") from None
                 continue
             if isinstance(value, Exception):
                 raise value
             returned[rank] = value
-        return [returned[rank] for rank in range(size)]
+        return [returned[rank] for rank in living]
     finally:
         for process in processes:
             process.kill()
@@ -78,9 +87,10 @@ def _main(rank: int, size: int, folder: str, setting: Setting, results: Any, fun
         if setting.namespaces:
             hosts.enter(setting.namespaces[rank])
             os.environ.update(GLOO_SOCKET_IFNAME="eth0", NODE_RANK=setting.namespaces[rank], HF_HUB_OFFLINE="1")
-        dist.init_process_group("gloo", store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
+        dist.init_process_group(setting.backend, store=dist.FileStore(f"{folder}/store"), rank=rank, world_size=size)
         value = function(rank, *args)
-        dist.barrier()
+        if not setting.victims:
+            dist.all_reduce(torch.zeros(1))  # A barrier that never takes a GPU.
     except Exception as error:
         results.put((rank, error))
         raise

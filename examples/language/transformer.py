@@ -7,13 +7,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 CONTEXT, WIDTH, DEPTH, BATCH_SIZE = 32, 32, 2, 16
-_HEAD_WIDTH = 16
 
 
 class Block(nn.Module):
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, head_width: int = 16) -> None:
         super().__init__()
-        self._heads = 1 if width % _HEAD_WIDTH else width // _HEAD_WIDTH
+        self._heads = 1 if width % head_width else width // head_width
         self.attend = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, 3 * width))
         self.merge = nn.Linear(width, width)
         self.think = nn.Sequential(

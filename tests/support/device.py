@@ -99,9 +99,9 @@ class Event:
         self.clock, self._stream, self._was_asked = clock, stream, False
 
     def query(self):
-        """It is never done at the first time of asking."""
+        """It is not done at the first time of asking, unless the host has waited for it."""
         _call("asking an event")
-        is_done, self._was_asked = self._was_asked, True
+        is_done, self._was_asked = self._was_asked or self.clock[self._stream] <= _on_host[self._stream], True
         if is_done:
             self._complete()
         return is_done

@@ -71,9 +71,11 @@ def take_random_step(passes, seed, dtype, large, *, is_any=False, device="cpu"):
     for each in (*state[1:], *(neighbor.b for neighbor in heard)):
         if each is not None:
             each[::3] = 0
-    ahead = sum(times * each for times, each in zip(was_ahead, (move, velocity), strict=True) if each is not None)
+    pairs = zip(was_ahead, (move, velocity), strict=True)
+    ahead = sum((times * each for times, each in pairs if each is not None), zeros(length))
     for slot in slots[::2]:  # These are as the last step left them, and the user has changed the others.
-        slot.values.copy_((state.x + ahead)[slot.where].view(slot.values.shape))
+        state.x[slot.where] = slot.values.flatten().to(dtype) * (1 + torch.finfo(slot.values.dtype).eps / 5)
+        state.x[slot.where] -= ahead[slot.where]
     gauged = vectors._replace(sums=zeros(4), samples=zeros(4, -(-length // every)))
     passes.gauge(gauged, runs, heard)
     if is_any and draw.random() < 0.8:

@@ -30,12 +30,6 @@ class Lane:
         self._handed_over: Any = None
         self._lock, self._is_working = threading.RLock(), False
 
-    def adopt_thread(self) -> None:
-        """A thread of ours calls this first. It would else open a context on device 0, and spoil a graph's capture."""
-        if self._stream is not None:
-            torch.accelerator.set_device_index(self.device)
-            _ignore_captures(self.device)
-
     def follow(self) -> None:
         """What the lane does from now on comes after what this thread has queued."""
         if self._stream is not None:
@@ -63,6 +57,13 @@ class Lane:
                     yield self._stream
             finally:
                 self._is_working = is_nested
+
+
+def adopt_thread(device: torch.device) -> None:
+    """A thread of ours calls this first. It would else open a context on device 0, and spoil a graph's capture."""
+    if device.type != "cpu":
+        torch.accelerator.set_device_index(device)
+        _ignore_captures(device)
 
 
 def _ignore_captures(device: torch.device) -> None:

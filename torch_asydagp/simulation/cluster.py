@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from ..job.consensus.summary import Summary
+from ..kernels.lane import adopt_thread
 from ..optimizer import AsyDAGP
 from ..support.checks import integer, name_ranks
 from ..transport import Faults, VirtualLinks, VirtualRendezvous
@@ -81,6 +82,7 @@ class Cluster:
 
         def finish(optimizer: AsyDAGP) -> Summary:
             try:
+                adopt_thread(optimizer._manager.stepper.layout.device)
                 return optimizer.finish()
             except BaseException:
                 gathering.abort()

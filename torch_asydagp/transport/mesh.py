@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 import networkx as nx
 from torch import Tensor
 
-from ..kernels.lane import Lane
+from ..kernels.lane import Lane, adopt_thread
 from ..support.checks import name_ranks
 from .gossip import Gossip
 from .links.dialer import Dialer
@@ -220,7 +220,7 @@ class Mesh:
         tended_at = beaten_at = time.monotonic()
         watched = -1
         try:
-            self.lane.adopt_thread()
+            adopt_thread(self.lane.device)
             while not self._closed:
                 if self._wake.wait(nap):
                     self._wake.clear()

@@ -5,11 +5,11 @@ the last two of three sizes, and three strides. Each program takes a chunk of on
 """
 
 import functools
+import struct
 
 import torch
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from .floats import from_bfloat16, to_bfloat16
 
@@ -17,16 +17,12 @@ CHUNK, LANES = tl.constexpr(8192), tl.constexpr(512)
 FIRST_CHUNK, START, COUNT, IS_TRAINED, PLACE, TERMS, CLIP, VALUES = map(tl.constexpr, range(8))
 GRADIENT, TARGET, ROW = (tl.constexpr(VALUES.value + 6 * count) for count in (1, 2, 3))
 DTYPES = {torch.float16: tl.float16, torch.bfloat16: tl.bfloat16, torch.float32: tl.float32, torch.float64: tl.float64}
-IN_ORDER = 1, 1, 1, 0, 0
-
-
-def axes_of(tensor: Tensor) -> tuple[int, ...] | None:
-    """Return a locator without its address, or None if three axes will not do."""
-    return IN_ORDER if tensor.is_contiguous() else _merged(tensor.shape, tensor.stride())
+IN_ORDER = struct.pack("5q", 1, 1, 1, 0, 0)
 
 
 @functools.cache
-def _merged(shape: torch.Size, strides: tuple[int, ...]) -> tuple[int, ...] | None:
+def axes_of(shape: torch.Size, strides: tuple[int, ...]) -> bytes | None:
+    """Return a locator without its address, or None if three axes will not do."""
     axes: list[tuple[int, int]] = []
     for size, stride in zip(shape, strides, strict=True):
         if axes and axes[-1][1] == size * stride:
@@ -36,7 +32,7 @@ def _merged(shape: torch.Size, strides: tuple[int, ...]) -> tuple[int, ...] | No
     if len(axes) > 3 or shape.numel() >= 1 << 31:
         return None
     sizes, steps = zip(*[(1, 0)] * (3 - len(axes)), *axes, strict=True)
-    return *sizes[1:], *steps
+    return struct.pack("5q", *sizes[1:], *steps)
 
 
 @triton.jit

@@ -3,11 +3,12 @@
 Each function returns False, with nothing done, if there is a tensor that it cannot reach.
 """
 
+import array
+import struct
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,14 +20,15 @@ from ..operands import Run, Slot, Sums, Terms, Vectors, is_plain
 from . import passes
 from .slots import CHUNK, DTYPES, IN_ORDER, ROW, axes_of
 
-_ABSENT = 0, *IN_ORDER
+_ROW, _ABSENT = struct.Struct("7q" + 3 * f"Q{len(IN_ORDER)}s"), (0, IN_ORDER)
+_Arguments = Callable[[int, Tensor, Tensor], Sequence[Any]]  # Given the chunks before, the numbers and the stretches.
 _Kind = tuple[torch.dtype, torch.dtype, bool]  # Of the values and of the gradient, and whether any has strides.
 
 
 def inspect(flaws: Tensor, slots: Sequence[Slot]) -> bool:
-    if (table := _Table.of([(slots, 0, None)], flaws)) is not None:
-        table.launch(passes.inspect, lambda _: (flaws,))
-    return table is not None
+    if is_reached := (table := _Table(passes.inspect, flaws)).add(slots):
+        table.launch(lambda *_: (flaws,))
+    return is_reached
 
 
 def gauge(vectors: Vectors, runs: Sequence[Run], heard: Sequence[Heard]) -> bool:
@@ -50,15 +52,24 @@ def _run(
     kernel: Any, vectors: Vectors, runs: Sequence[Run], heard: Sequence[Heard], rest: Callable[[Tensor], Sequence[Any]]
 ) -> bool:
     x, samples, width = vectors.state.x, vectors.samples, passes.NEIGHBORS.value + 2 * len(heard)
-    numbers = [_numbers(terms, heard) for _, terms in runs]
-    ends = [end for neighbor in heard for end in neighbor.mixed_ends(len(x))]
-    table = _Table.of([(run.slots, at * width, run.terms.clip) for at, run in enumerate(runs)], x, ends, numbers)
-    if table is not None and table.chunks:
-        partials = x.new_empty(table.chunks, len(Sums._fields))
-        others = samples, vectors.every, 0 if samples is None else samples.shape[1], *rest(table.stretches)
-        table.launch(kernel, lambda first: (table.numbers, partials[first:], *others))
-        vectors.sums.add_(partials.sum(0))
-    return table is not None
+    table, sampled = _Table(kernel, x), 0 if samples is None else samples.shape[1]
+    if not all(table.add(slots, at * width, terms.clip) for at, (slots, terms) in enumerate(runs)):
+        return False
+    partials = x.new_empty(table.chunks, len(Sums._fields))
+    table.launch(
+        lambda first, numbers, stretches: (
+            numbers,
+            partials[first:],
+            samples,
+            vectors.every,
+            sampled,
+            *rest(stretches),
+        ),
+        [end for neighbor in heard for end in neighbor.mixed_ends(len(x))],
+        [number for _, terms in runs for number in _numbers(terms, heard)],
+    )
+    vectors.sums.add_(partials.sum(0))
+    return True
 
 
 def _numbers(terms: Terms, heard: Sequence[Heard]) -> list[float]:
@@ -78,54 +89,52 @@ def _numbers(terms: Terms, heard: Sequence[Heard]) -> list[float]:
 class _Table:
     """The slots' rows, and what else a pass looks up. All of it reaches the device in one copy."""
 
-    def __init__(self, kinds: dict[_Kind, list[int]], like: Tensor, ends: list[int], numbers: Sequence[Any]) -> None:
-        self._device, self._launches, self.chunks = like.device, list[tuple[_Kind, int, int, int, int]](), 0
-        words = np.array([*(word for rows in kinds.values() for word in rows), *ends, 0], np.int64)
-        at = 0
-        for kind, rows in kinds.items():
-            own = words[at : at + len(rows)].reshape(-1, ROW.value)
-            counts = own[:, 0].cumsum()  # Until now, each slot's own count of chunks.
-            own[:, 0] = counts - own[:, 0]
-            self._launches.append((kind, at, len(own), self.chunks, int(counts[-1])))
-            at, self.chunks = at + len(rows), self.chunks + int(counts[-1])
-        floats = np.array(numbers, f"f{like.element_size()}")
-        both = upload(words.tobytes() + floats.tobytes(), like.device)
-        self._words, self.numbers = both[: words.nbytes].view(torch.int64), both[words.nbytes :].view(like.dtype)
-        self.stretches = self._words[at:]
+    def __init__(self, kernel: Any, like: Tensor) -> None:
+        self._kernel, self._like, self._device = kernel, like, like.device
+        self._rows, self._chunks = defaultdict[_Kind, list[bytes]](list), defaultdict[_Kind, int](int)
 
-    @classmethod
-    def of(
-        cls,
-        runs: Sequence[tuple[Sequence[Slot], int, Tensor | None]],
-        like: Tensor,
-        ends: Sequence[int] = (),
-        numbers: Sequence[Any] = (),
-    ) -> "_Table | None":
-        """A run here is its slots, the place of its terms among the `numbers`, and its clip."""
-        kinds, device, chunk = defaultdict[_Kind, list[int]](list), like.device, CHUNK.value
-        for slots, terms, clip in runs:
-            bounds = 0 if clip is None else clip.data_ptr()
-            for where, values, gradient, target, is_trained, place in slots:
-                if not (count := where.stop - where.start):
-                    continue
-                own = _locate(values, count, device)
-                moved = own if target is values else _locate(target, count, device)
-                theirs = _ABSENT if gradient is None else _locate(gradient, count, device)
-                if own is None or moved is None or theirs is None:
-                    return None
-                is_strided = not own[1:] == moved[1:] == theirs[1:] == IN_ORDER
-                rows = kinds[values.dtype, (values if gradient is None else gradient).dtype, is_strided]
-                rows += -(-count // chunk), where.start, count, is_trained, place, terms, bounds, *own, *theirs, *moved
-        return cls(kinds, like, list(ends), numbers)
+    @property
+    def chunks(self) -> int:
+        return sum(self._chunks.values())
 
-    def launch(self, kernel: Any, arguments: Callable[[int], Sequence[Any]]) -> None:
-        """`arguments` is given the number of chunks in the launches before."""
-        for (values, gradient, is_strided), at, slots, first, chunks in self._launches:
-            kind = DTYPES[values], DTYPES[gradient], is_strided
-            fused.launch(kernel, chunks, self._device, self._words[at:], slots, *arguments(first), *kind)
+    def add(self, slots: Sequence[Slot], terms: int = 0, clip: Tensor | None = None) -> bool:
+        """`terms` is their place among the numbers. Only the tensors that the kernel reads are looked at."""
+        takes_values, takes_gradient = (
+            self._kernel in (passes.advance, passes.settle),
+            self._kernel is not passes.settle,
+        )
+        device, bounds, chunk = self._device, 0 if clip is None else clip.data_ptr(), CHUNK.value
+        for where, values, gradient, target, is_trained, place in slots:
+            if not (count := where.stop - where.start):
+                continue
+            own = moved = _locate(values, count, device) if takes_values else _ABSENT
+            if takes_values and target is not values:
+                moved = _locate(target, count, device)
+            theirs = _locate(gradient, count, device) if takes_gradient and gradient is not None else _ABSENT
+            if own is None or moved is None or theirs is None:
+                return False
+            is_strided = not own[1] is moved[1] is theirs[1] is IN_ORDER
+            kind = values.dtype, (values if theirs is _ABSENT or gradient is None else gradient).dtype, is_strided
+            numbers = (first := self._chunks[kind]), where.start, count, is_trained, place, terms, bounds
+            self._rows[kind].append(_ROW.pack(*numbers, *own, *theirs, *moved))
+            self._chunks[kind] = first - (-count // chunk)
+        return True
+
+    def launch(self, arguments: _Arguments, ends: Sequence[int] = (), numbers: Sequence[float] = ()) -> None:
+        words = b"".join(map(b"".join, self._rows.values())) + array.array("q", [*ends, 0]).tobytes()
+        floats = array.array("f" if self._like.dtype == torch.float32 else "d", numbers)
+        both = upload(words + floats.tobytes(), self._device)
+        table, on_device = both[: len(words)].view(torch.int64), both[len(words) :].view(self._like.dtype)
+        stretches, at, first = table[-1 - len(ends) :], 0, 0
+        for (values, gradient, is_strided), rows in self._rows.items():
+            kind, chunks = (DTYPES[values], DTYPES[gradient], is_strided), self._chunks[values, gradient, is_strided]
+            others = arguments(first, on_device, stretches)
+            fused.launch(self._kernel, chunks, self._device, table[at:], len(rows), *others, *kind)
+            at, first = at + len(rows) * ROW.value, first + chunks
 
 
-def _locate(tensor: Tensor, count: int, device: torch.device) -> tuple[int, ...] | None:
+def _locate(tensor: Tensor, count: int, device: torch.device) -> tuple[int, bytes] | None:
     if not (is_plain(tensor) and tensor.dtype in DTYPES and tensor.numel() == count and tensor.device == device):
         return None
-    return None if (axes := axes_of(tensor)) is None else (tensor.data_ptr(), *axes)
+    axes = IN_ORDER if tensor.is_contiguous() else axes_of(tensor.shape, tensor.stride())
+    return None if axes is None else (tensor.data_ptr(), axes)
