@@ -37,9 +37,10 @@ template <class T, int BITS> INLINED uint16_t measure_block(const T *values, con
         up = own > up ? own : up;
         down = negated > down ? negated : down;
     }
-    const T size = std::max(as<T>(std::max(up, down)) * T(2.0 / ((1 << BITS) + 1)),
-                            as<T>(std::min(up, down)) * T(2.0 / ((1 << BITS) - 1)));
-    return narrowed(down > up ? -size : size);
+    // All ones if the longer side is down. A branch on that would be mispredicted every other time.
+    const Bits is_down = (up - down) >> (8 * sizeof(T) - 1), swap = (up ^ down) & is_down;
+    const T size = std::max(as<T>(up ^ swap) * T(2.0 / ((1 << BITS) + 1)), as<T>(down ^ swap) * T(2.0 / ((1 << BITS) - 1)));
+    return narrowed(size) | (is_down & 0x8000);
 }
 
 template <class T, int BITS>
@@ -67,26 +68,26 @@ INLINED void encode_block(const T *differences, uint16_t coded_step, T *conveyed
 template <class T, int BITS> INLINED void decode_block(const uint8_t *coded, T *held) {
     constexpr int levels = 1 << BITS, plane = BLOCK * BITS / 8;
     const T step = widened(load<uint16_t>(coded));
-    int32_t bytes[plane];
-    for (int i = 0; i < plane; i++) bytes[i] = coded[2 + i];
+#pragma omp simd simdlen(plane)
+    for (int i = 0; i < plane; i++) {
+        const int32_t byte = coded[2 + i];
 #pragma GCC unroll 4
-    for (int place = 0; place < 8 / BITS; place++) {
-#pragma omp simd
-        for (int i = 0; i < plane; i++)
-            held[place * plane + i] += ((bytes[i] >> place * BITS & (levels - 1)) - T(levels / 2 - 1)) * step;
+        for (int place = 0; place < 8 / BITS; place++)
+            held[place * plane + i] += ((byte >> place * BITS & (levels - 1)) - T(levels / 2 - 1)) * step;
     }
 }
 
 template <class T, int BITS> VECTORISED void encode_blocks(const T *values, T *conveyed, Index count, uint8_t *out) {
     T differences[TOGETHER][BLOCK];
     uint16_t steps[TOGETHER];
-    Index at = 0;
-    while (const int blocks = std::min<Index>(TOGETHER, (count - at) / BLOCK)) {
-        for (int k = 0; k < blocks; k++)
-            steps[k] = measure_block<T, BITS>(values + at + k * BLOCK, conveyed + at + k * BLOCK, differences[k]);
-        for (int k = 0; k < blocks; k++, at += BLOCK, out += block_bytes(BITS))
-            encode_block<T, BITS>(differences[k], steps[k], conveyed + at, out);
+    const Index blocks = count / BLOCK, at = blocks * BLOCK;
+    for (Index measured = 0; measured < blocks + TOGETHER; measured++) {
+        const Index coded = measured - TOGETHER, k = measured % TOGETHER, from = measured * BLOCK;
+        if (coded >= 0)
+            encode_block<T, BITS>(differences[k], steps[k], conveyed + coded * BLOCK, out + coded * block_bytes(BITS));
+        if (measured < blocks) steps[k] = measure_block<T, BITS>(values + from, conveyed + from, differences[k]);
     }
+    out += blocks * block_bytes(BITS);
     if (at == count) return;
     T last[BLOCK] = {}, last_conveyed[BLOCK] = {};
     std::copy(values + at, values + count, last);

@@ -12,6 +12,9 @@ enum Kind { ADVANCE, SETTLE, GAUGE };
 enum Sum { NORM, DISAGREEMENT, STATIONARITY, PRODUCT, SUMS };
 enum Row { GRADIENT, NEWS, FED, MOVE };
 
+template <class T> constexpr int TILE = 256 / sizeof(T);
+template <class T> using Sums = T[SUMS][TILE<T>];
+
 template <class T> struct Vectors {
     T *x, *g, *h, *p, *n, *move, *velocity, *sums, *samples;
     Index every, sampled;
@@ -78,103 +81,174 @@ template <class T> struct Neighbor {
     T w, q;  // w is that of a running mean.
 };
 
-// The update of one slot's values, over a stretch in which the weights stay the same. V is one T, or several.
+// The next value to sample.
+struct Pick {
+    Index at, column;
+
+    INLINED void skip(Index every) { at += every, column++; }
+};
+
+// The update of one slot's values, over a stretch in which the weights stay the same. It takes N values at a time, so
+// that they stay in registers, and each test of what applies is paid for only once.
 template <class T> struct Update {
     const Vectors<T> v;
     const Factors<T> f;
     const bool wraps, stores, measures, clips, is_trained;
-    T *const y;
-    const T *const gradient;
+    T *const values;
+    const T *const gradients;
     const Index start;
     const Neighbor<T> *const first, *const last;
 
-    template <class V> INLINED V correction(V g, V flow) const { return first < last ? g + f.theta * (flow - g) : g; }
-
-    template <class V, bool samples> INLINED void gauge(Index at, V *sums) const {
-        V error{}, flow = f.on_own * load<V>(v.p + at);
-        if (gradient) error = f.weight * load<V>(gradient + (at - start));
-        for (const Neighbor<T> *u = first; u < last; u++) flow += u->q * load<V>(u->b + at);
-        error -= correction(v.g ? load<V>(v.g + at) : V{}, flow);
-        sums[NORM] += error * error;
-        if constexpr (samples) sample(FED, at) = error;
+    template <int N> INLINED void load_gradient(Index at, T *error, T *flow) const {
+        if (gradients) {
+            const T *gradient = gradients + (at - start);
+            EACH error[i] = f.weight * gradient[i];
+        } else {
+            EACH error[i] = 0;
+        }
+        const T *p = v.p + at;
+        EACH flow[i] = f.on_own * p[i];
+        for (const Neighbor<T> *u = first; u < last; u++) {
+            const T *b = u->b + at, q = u->q;
+            EACH flow[i] += q * b[i];
+        }
     }
 
-    template <class V, bool samples> INLINED void advance(Index at, V *sums) const {
-        V x = load<V>(y + (at - start)), error{}, g{}, p = load<V>(v.p + at), n{}, move{}, velocity{};
-        if (v.g) g = load<V>(v.g + at);
-        if (v.move) move = load<V>(v.move + at), x -= f.was_ahead[0] * move;
-        if (v.velocity) velocity = load<V>(v.velocity + at), x -= f.was_ahead[1] * velocity;
-        if (gradient) error = f.weight * load<V>(gradient + (at - start));
-        const V on_error = error == 0 ? V{} + f.on_zero : V{} + f.on_error;
-        if (v.n) n = load<V>(v.n + at);
-        V flow = f.on_own * p, mixed = x;
+    template <int N> INLINED void load_correction(Index at, const T *flow, T *correction) const {
+        const T theta = first < last ? f.theta : 0, *g = v.g + at;
+        if (v.g) {
+            EACH correction[i] = g[i] + theta * (flow[i] - g[i]);
+        } else {
+            EACH correction[i] = theta * flow[i];
+        }
+    }
+
+    template <int N> INLINED void gauge(Index at, Pick pick, Sums<T> &sums) const {
+        T error[N], flow[N], correction[N];
+        load_gradient<N>(at, error, flow);
+        load_correction<N>(at, flow, correction);
+        EACH error[i] -= correction[i];
+        EACH sums[NORM][i] += error[i] * error[i];
+        sample<N>(FED, at, pick, error);
+    }
+
+    template <int N> INLINED void advance(Index at, Pick pick, Sums<T> &sums) const {
+        T *y = values + (at - start), *p = v.p + at, *g = v.g + at, *h = v.h + at, *n = v.n + at;
+        T *move = v.move + at, *velocity = v.velocity + at, *fed = v.x + at;
+        T x[N], error[N], flow[N], mixed[N], on_error[N], old_p[N];
+        EACH x[i] = y[i];
+        if (v.move) EACH x[i] -= f.was_ahead[0] * move[i];
+        if (v.velocity) EACH x[i] -= f.was_ahead[1] * velocity[i];
+        load_gradient<N>(at, error, flow);
+        EACH on_error[i] = error[i] == 0 ? f.on_zero : f.on_error;
+        EACH mixed[i] = x[i], old_p[i] = p[i];
         for (const Neighbor<T> *u = first; u < last; u++) {
-            flow += u->q * load<V>(u->b + at);
-            if (u->w) mixed += u->w * (load<V>(u->a + at) - mixed);
-        }
-        if (clips) {
-            const V kept = correction(g, flow), limit = V{} + f.limit, rest = f.clip * (error - kept);
-            error = kept + (rest > limit ? limit : rest < -limit ? -limit : rest);
-        }
-        error += f.ridge * x;
-        if (measures) {
-            V gap{};
-            for (const Neighbor<T> *u = first; u < last; u++) gap += (load<V>(u->a + at) - x) / T(last - first);
-            sums[DISAGREEMENT] += gap * gap;
-            sums[STATIONARITY] += (error - flow + n) * (error - flow + n);
-        }
-        if constexpr (samples) sample(GRADIENT, at) = error;
-        error -= g;
-        if (first < last) {
-            const V excess = flow - g;
-            error -= f.theta * excess;
-            store(v.p + at, p + (f.on_excess * excess - on_error * error));
-            if (v.g) {
-                const V h = load<V>(v.h + at);
-                store(v.g + at, g + (f.alpha * (h - g) + f.rho * error - f.lead * n));
-                store(v.h + at, h + f.smoothing * (flow - h));
+            if (const T w = u->w) {
+                const T *a = u->a + at;
+                EACH mixed[i] += w * (a[i] - mixed[i]);
             }
         }
-        if (v.move) mixed += f.repeat * move;
+        if (clips) {
+            T kept[N];
+            load_correction<N>(at, flow, kept);
+            EACH {
+                const T rest = f.clip * (error[i] - kept[i]), capped = rest > f.limit ? f.limit : rest;
+                error[i] = kept[i] + (capped < -f.limit ? -f.limit : capped);
+            }
+        }
+        EACH error[i] += f.ridge * x[i];
+        if (measures) measure<N>(at, x, error, flow, sums);
+        sample<N>(GRADIENT, at, pick, error);
+
+        if (v.g) EACH error[i] -= g[i];
+        if (first < last && v.g) {
+            EACH error[i] -= f.theta * (flow[i] - g[i]);
+            EACH p[i] += f.on_excess * (flow[i] - g[i]) - on_error[i] * error[i];
+            EACH g[i] += f.alpha * (h[i] - g[i]) + f.rho * error[i];
+            if (v.n) EACH g[i] -= f.lead * n[i];
+            EACH h[i] += f.smoothing * (flow[i] - h[i]);
+        } else if (first < last) {
+            EACH error[i] -= f.theta * flow[i];
+            EACH p[i] += f.on_excess * flow[i] - on_error[i] * error[i];
+        }
+        if (v.move) EACH mixed[i] += f.repeat * move[i];
         if (v.velocity) {
-            mixed += f.outer * velocity;
-            store(v.velocity + at, velocity + f.follow * (mixed - x + T(f.outer > 0) * move - velocity));
+            EACH mixed[i] += f.outer * velocity[i];
+            EACH velocity[i] += f.follow * (mixed[i] - x[i] + T(f.outer > 0) * move[i] - velocity[i]);
         }
-        if (f.idle) mixed = (p == 0) & (error == 0) ? f.idle * x : mixed;
-        sums[PRODUCT] += error * n;
-        error += n;
-        if constexpr (samples) {
-            sample(FED, at) = error, sample(NEWS, at) = 0;
-            for (const Neighbor<T> *u = first; u < last; u++) sample(NEWS, at) += u->b[at];
+        if (f.idle) EACH mixed[i] = (old_p[i] == 0) & (error[i] == 0) ? f.idle * x[i] : mixed[i];
+        if (v.n) {
+            EACH sums[PRODUCT][i] += error[i] * n[i];
+            EACH error[i] += n[i];
         }
-        if (!wraps) return land(at, mixed - f.lr * error, V{}, sums);
-        if (v.move) store(v.move + at, is_trained ? mixed : load<V>(y + (at - start)));
-        if (is_trained) store(y + (at - start), mixed);
-        store(v.x + at, f.sign * (error - f.ridge * x));
+        sample<N>(FED, at, pick, error);
+        for (; pick.at < at + N; pick.skip(v.every)) {
+            T news = 0;
+            for (const Neighbor<T> *u = first; u < last; u++) news += u->b[pick.at];
+            v.samples[NEWS * v.sampled + pick.column] = news;
+        }
+
+        if (!wraps) {
+            EACH mixed[i] -= f.lr * error[i], x[i] = 0;
+            return land<N>(at, mixed, x, sums);
+        }
+        if (is_trained) EACH y[i] = mixed[i];
+        if (v.move) EACH move[i] = y[i];
+        EACH fed[i] = f.sign * (error[i] - f.ridge * x[i]);
     }
 
-    template <class V, bool samples> INLINED void settle(Index at, V *sums) const {
-        V x = load<V>(y + (at - start)), move{}, offset{};
-        if (v.move) store(v.move + at, move = x - load<V>(v.move + at));
-        if (v.velocity) offset = f.ahead[1] * load<V>(v.velocity + at);
-        land(at, x, offset + f.ahead[0] * move, sums);
-        if constexpr (samples) sample(MOVE, at) = move;
+    template <int N> INLINED void measure(Index at, const T *x, const T *gradient, const T *flow, Sums<T> &sums) const {
+        const T share = T(1) / std::max<Index>(1, last - first), *n = v.n + at;
+        T gap[N] = {};
+        for (const Neighbor<T> *u = first; u < last; u++) {
+            const T *a = u->a + at;
+            EACH gap[i] += (a[i] - x[i]) * share;
+        }
+        EACH sums[DISAGREEMENT][i] += gap[i] * gap[i];
+        EACH gap[i] = gradient[i] - flow[i];
+        if (v.n) EACH gap[i] += n[i];
+        EACH sums[STATIONARITY][i] += gap[i] * gap[i];
+    }
+
+    template <int N> INLINED void settle(Index at, Pick pick, Sums<T> &sums) const {
+        const T *y = values + (at - start);
+        T x[N], offset[N], *move = v.move + at, *velocity = v.velocity + at;
+        EACH x[i] = y[i], offset[i] = 0;
+        if (v.velocity) EACH offset[i] = f.ahead[1] * velocity[i];
+        if (v.move) {
+            EACH move[i] = x[i] - move[i];
+            EACH offset[i] += f.ahead[0] * move[i];
+            sample<N>(MOVE, at, pick, move);
+        }
+        land<N>(at, x, offset, sums);
     }
 
     // Turn the moved x into z, and put the parameters there unless a projection is to come or it has diverged.
-    template <class V> INLINED void land(Index at, V x, V offset, V *sums) const {
-        if (v.n) x += f.mu * load<V>(v.n + at);
-        store(v.x + at, x);
-        sums[NORM] += x * x;
-        if (stores) store(y + (at - start), x * x < T(DIVERGED * DIVERGED) ? x + offset : load<V>(y + (at - start)));
+    template <int N> INLINED void land(Index at, T *z, const T *offset, Sums<T> &sums) const {
+        T *x = v.x + at, *y = values + (at - start), *n = v.n + at;
+        if (v.n) EACH z[i] += f.mu * n[i];
+        EACH x[i] = z[i];
+        EACH sums[NORM][i] += z[i] * z[i];
+        if (stores) EACH {
+            const T old = y[i], moved = z[i] + offset[i];
+            y[i] = z[i] * z[i] < T(DIVERGED * DIVERGED) ? moved : old;
+        }
     }
 
-    INLINED T &sample(Row row, Index at) const { return v.samples[row * v.sampled + at / v.every]; }
+    template <int N> INLINED void sample(Row row, Index at, Pick pick, const T *tile) const {
+        if (pick.at >= at + N) return;
+        T copy[N];  // Only this one is indexed at run time, so `tile` can stay in registers.
+        EACH copy[i] = tile[i];
+        for (; pick.at < at + N; pick.skip(v.every)) v.samples[row * v.sampled + pick.column] = copy[pick.at - at];
+    }
 
-    template <class V, bool samples> INLINED void at(Kind kind, Index at, V *sums) const {
-        if (kind == ADVANCE) advance<V, samples>(at, sums);
-        if (kind == SETTLE) settle<V, samples>(at, sums);
-        if (kind == GAUGE) gauge<V, samples>(at, sums);
+    template <Kind kind, int N> INLINED void run(Index &at, Index stop, Pick &pick, Sums<T> &sums) const {
+        for (; at + N <= stop; at += N) {
+            if (kind == ADVANCE) advance<N>(at, pick, sums);
+            if (kind == SETTLE) settle<N>(at, pick, sums);
+            if (kind == GAUGE) gauge<N>(at, pick, sums);
+            while (pick.at < at + N) pick.skip(v.every);
+        }
     }
 };
 
@@ -197,7 +271,6 @@ template <class T> INLINED Index weigh(const Pass<T> &pass, Index at, Index stop
 template <class T, Kind kind>
 VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index end, Neighbor<T> *neighbors,
                       double *sums) {
-    using V = Lanes<T>;
     const Terms &t = pass.terms;
     const Update<T> update{pass.v,
                            Factors<T>(t),
@@ -211,21 +284,15 @@ VECTORISED void chunk(const Pass<T> &pass, const Slot<T> &slot, Index at, Index 
                            slot.start,
                            neighbors,
                            neighbors + pass.neighbors};
-    const Index every = pass.v.every;
-    V wide[SUMS] = {};
-    T single[SUMS] = {};
-    for (Index pick = pass.v.samples ? (at + every - 1) / every * every : end; at < end;) {
-        for (const Index change = weigh(pass, at, end, neighbors); at < change;) {
-            const Index stop = std::min(change, pick);
-            for (; at + LANES<T> <= stop; at += LANES<T>) update.template at<V, false>(kind, at, wide);
-            for (; at < stop; at++) update.template at<T, false>(kind, at, single);
-            if (at < change) update.template at<T, true>(kind, at++, single), pick += every;
-        }
+    const Index every = pass.v.every, column = (at + every - 1) / every;
+    Sums<T> own = {};
+    for (Pick pick{pass.v.samples ? column * every : end, column}; at < end;) {
+        const Index change = weigh(pass, at, end, neighbors);
+        update.template run<kind, TILE<T>>(at, change, pick, own);
+        update.template run<kind, 1>(at, change, pick, own);
     }
-    for (int sum = 0; sum < SUMS; sum++) {
-        sums[sum] += single[sum];
-        for (int lane = 0; lane < LANES<T>; lane++) sums[sum] += wide[sum][lane];
-    }
+    for (int sum = 0; sum < SUMS; sum++)
+        for (T part : own[sum]) sums[sum] += part;
 }
 
 template <class T>
@@ -250,16 +317,17 @@ void run(Kind kind, const void *vectors, const Terms *terms, const void *all_slo
     for (int sum = 0; sum < SUMS; sum++) pass.v.sums[sum] += sums[sum];
 }
 
-// Only NaN and infinity give anything but zero when multiplied by it. Four totals hide each addition's latency.
+// Only NaN and infinity give anything but zero when multiplied by it.
 template <class T> VECTORISED bool is_finite(const T *values, Index count) {
-    Lanes<T> totals[4] = {};
+    constexpr int N = TILE<T>;
+    T totals[N] = {}, total = 0;
     Index at = 0;
-    for (; at + 4 * LANES<T> <= count; at += 4 * LANES<T>)
-        for (int part = 0; part < 4; part++) totals[part] += load<Lanes<T>>(values + at + part * LANES<T>) * 0;
-    T total = 0;
+    for (; at + N <= count; at += N) {
+        const T *tile = values + at;
+        EACH totals[i] += tile[i] * 0;
+    }
     for (; at < count; at++) total += values[at] * 0;
-    for (int lane = 0; lane < LANES<T>; lane++)
-        total += totals[0][lane] + totals[1][lane] + totals[2][lane] + totals[3][lane];
+    for (T part : totals) total += part;
     return total == 0;
 }
 
