@@ -16,7 +16,7 @@ import torch.distributed as dist
 from benchmarks.contenders import CONTENDERS
 from benchmarks.harness import ranks, tuning
 from benchmarks.harness.ablations import ABLATIONS, without
-from benchmarks.workloads import ConstrainedFlagship, Flagship, Network
+from benchmarks.workloads import ConstrainedFlagship, Flagship, Network, ShuffledFlagship
 from examples.reports import Chart, Report, Table, panel, rounded
 from torch_asydagp import RankLostError, Topology
 
@@ -63,6 +63,7 @@ RACES = {
     "network": Race(Network, (0.003, 0.005, 0.01, 0.02), 16, slowness=5),
     "two ranks": Race(Flagship, FLAGSHIP_RATES, 2, size=2),
 }
+RACES |= {f"{name}, shuffled": replace(RACES[name], work=ShuffledFlagship) for name in ("equal", "straggler", "jitter")}
 
 
 def run_all(rank: int, race: Race, runs: Sequence[tuple[Setup, int]], board: Any) -> list[Any]:
@@ -167,7 +168,7 @@ def tuned(args: argparse.Namespace, title: str, method: str) -> Setup:
     race = RACES[title]
     counts_steps = method not in OURS and race.work is not Network  # Their path does not depend on the timing.
     if counts_steps and (any(race.pad_ms) or race.without):
-        return tuned(args, "equal", method)
+        return tuned(args, "equal" + ", shuffled" * (race.work is ShuffledFlagship), method)
 
     def costs(settings: list[tuning.Setting]) -> list[tuple[float, float]]:
         cases = [

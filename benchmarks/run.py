@@ -61,7 +61,8 @@ PARTS = {
     ),
     "flagship": Part(
         "benchmarks.race",
-        "--races equal 'no damping' straggler jitter constrained --rivals DDP 'DDP with momentum'",
+        "--races equal 'no damping' straggler jitter constrained 'equal, shuffled' 'straggler, shuffled' "
+        "'jitter, shuffled' --rivals DDP 'DDP with momentum'",
         "--races equal straggler --rivals DDP 'DDP with momentum' --repeats 1 --untuned",
     ),
     "bounds": Part("benchmarks.bounds", "", "--seeds 1 --steps 100 --untuned"),

@@ -1,4 +1,4 @@
-"""The two training tasks, on shards sorted by label."""
+"""The two training tasks, on shards sorted by label unless stated."""
 
 import functools
 
@@ -15,11 +15,12 @@ class Flagship:
 
     target = 1e-3
     snapshot_every = 1
+    split = "sorted"
     sets: tuple[constraints.ConvexSet, ...] = ()
 
     def __init__(self, rank: int, size: int, seed: int) -> None:
         features, labels, self._optimum = _flagship(self.sets)
-        mine = digits.shard(labels, rank, size, "sorted")
+        mine = digits.shard(labels, rank, size, self.split, seed)
         self._x, self._y = features[mine], labels[mine]
         self._smoothness, self._radius = reference.smoothness(features), self._optimum.norm().item()
         self.model = nn.Linear(785, 1, bias=False, dtype=torch.float64)
@@ -37,6 +38,10 @@ class Flagship:
 
     def error(self, snapshot: float) -> float:
         return snapshot
+
+
+class ShuffledFlagship(Flagship):
+    split = "shuffled"
 
 
 class ConstrainedFlagship(Flagship):

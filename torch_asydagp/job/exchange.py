@@ -89,7 +89,8 @@ class Exchange:
                     stamps.append(held.stamp)
                 heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
             total, oldest = transport.total(TAKEN) + bool(rows) * self.group_size, min(rounds, default=None)
-            fresh = [sum(each.stop - each.start for each in held.fresh) / len(state.x) for held in everything]
+            length = state.x.numel()
+            fresh = [sum(each.stop - each.start for each in held.fresh) / length for held in everything]
             if transport.is_behind:  # Until the model has come, nothing that is heard counts.
                 self.rejoining.begin()
                 fresh = [0.0] * len(fresh)
@@ -101,7 +102,7 @@ class Exchange:
                 timing = Timing(total, max(1, len(self._training)), period, evenness)
                 weight, plan = policy.plan_step(self._node, oldest, timing, news, self.group_size)
                 near = [
-                    each._replace(w=weight if new else 0.0, mixed=held.fresh if new and new.share < 1 else None)
+                    Heard(each.a, each.b, weight if new else 0.0, each.q, held.fresh if new and new.share < 1 else None)
                     for each, held, new in zip(near, everything, news, strict=True)
                 ]
             else:

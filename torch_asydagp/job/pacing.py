@@ -1,10 +1,11 @@
 """Yielding before a step: one on old news gains little, and takes the CPU from ranks that could bring some."""
 
+import math
 import time
 
 from ..transport import Transport
 
-_SHORTEST_NAP, _LONGEST_FIRST_NAP = 1e-4, 5e-4
+_SHORTEST_NAP, _LONGEST_FIRST_NAP = 1e-4, 2e-4
 _SMOOTHING = 0.1
 
 
@@ -27,26 +28,20 @@ class Pacer:
         if self._stepped_at:
             busy, usual = started - self._stepped_at, self.usual_step
             self.usual_step += _SMOOTHING * (min(busy, 2 * usual) - usual) if usual else busy
-        self._yield_until(self._stepped_at + self._pace)
+        # Each look costs a switch of threads, so the naps fit the length of a step, and grow.
+        nap, deadline = min(_LONGEST_FIRST_NAP, max(_SHORTEST_NAP, self.usual_step / 2)), self._stepped_at + self._pace
+        while self._is_due(news := self._transport.news()) and (left := deadline - time.monotonic()) > 0:
+            time.sleep(min(nap, left))
+            nap *= 1.125
         self.waited += time.monotonic() - started
-        self._steps_since = {
-            peer: 1 if is_new else self._steps_since.get(peer, 0) + 1
-            for peer, (is_new, _) in self._transport.news().items()
-        }
+        steps = self._steps_since
+        self._steps_since = {peer: 1 if is_new else steps.get(peer, 0) + 1 for peer, (is_new, _) in news.items()}
 
     def end_step(self) -> None:
         self._stepped_at = time.monotonic()
 
-    def _yield_until(self, deadline: float) -> None:
-        """Each look costs a switch of threads, so the naps fit the length of a step, and grow."""
-        nap = min(_LONGEST_FIRST_NAP, max(_SHORTEST_NAP, self.usual_step / 2))
-        while self._is_news_due() and (left := deadline - time.monotonic()) > 0:
-            time.sleep(min(nap, left))
-            nap *= 1.125
-
-    def _is_news_due(self) -> bool:
+    def _is_due(self, news: dict[int, tuple[bool, float]]) -> bool:
         """Between a sender's sparse updates there is nothing to wait for, nor for a straggler once others are heard."""
-        news = self._transport.news()
         lateness = [self._steps_since.get(peer, 1) - period for peer, (is_new, period) in news.items() if not is_new]
-        has_news = len(lateness) < len(news)
-        return any(steps >= -0.5 and (steps < 1 or not has_news) for steps in lateness)
+        most = 1 if len(lateness) < len(news) else math.inf
+        return any([-0.5 <= steps < most for steps in lateness])

@@ -53,7 +53,7 @@ class Origin:
 
     def newer_node(self) -> int | None:
         """Return an in-neighbour to take the model from, if this rank's is outdated."""
-        if not self.outdates(self.own):
+        if not (newest := self._newest) or not is_outdated(self.own, newest):
             return None
         transport, origins = self._transport, self._transport.posts(_ORIGIN)
         near = transport.view.membership.active.intersection(transport.view.graph.pred[transport.rank])

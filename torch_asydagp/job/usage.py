@@ -16,7 +16,7 @@ class Usage:
     def __init__(self, stepper: Stepper, transport: Transport | None) -> None:
         self._entries, self._transport = stepper.layout.entries, transport
         self._missed = [_MEMORY] * len(self._entries)  # Steps since the last gradient.
-        self._posted = 0
+        self._posted, self._all = 0, (1 << len(self._entries)) - 1
         # A set's push is a gradient too.
         self._is_pushed = [
             any(region.where.start <= entry.where.start < region.where.stop for region in stepper.regions)
@@ -29,11 +29,13 @@ class Usage:
             0 if is_pushed or entry.param.grad is not None else missed + 1
             for entry, is_pushed, missed in zip(self._entries, self._is_pushed, self._missed, strict=True)
         ]
+        if self._posted == self._all and not any(self._missed):
+            return frozenset()
         memory = 1 if self._transport is None else _MEMORY
         unused = {place for place, missed in enumerate(self._missed) if missed >= memory}
         if self._transport is None:
             return unused
-        if (used := (1 << len(self._entries)) - 1 - sum(1 << place for place in unused)) != self._posted:
+        if (used := self._all - sum(1 << place for place in unused)) != self._posted:
             words = [used >> start & (1 << _WORD) - 1 for start in range(0, len(self._entries), _WORD)]
             self._transport.post(_USED, words, urgent=False)
             self._posted = used

@@ -6,7 +6,7 @@ import os
 
 import torch  # Its OpenMP runtime must be loaded first, so that the loops share its threads.
 
-from .operands import is_plain
+from .operands import PLAIN_TYPES
 
 _DTYPES = torch.float32, torch.float64
 _INT, _INDEX, _ADDRESS = ctypes.c_int, ctypes.c_int64, ctypes.c_void_p
@@ -40,4 +40,5 @@ def address(buffer: memoryview) -> int:
 
 
 def can_read(tensor: torch.Tensor) -> bool:
-    return is_plain(tensor) and tensor.is_cpu and tensor.dtype in _DTYPES and tensor.is_contiguous()
+    is_plain = type(tensor) in PLAIN_TYPES and not tensor.is_neg()
+    return is_plain and tensor.is_cpu and tensor.dtype in _DTYPES and tensor.is_contiguous()

@@ -56,13 +56,17 @@ def _run_compiled(kind: int, vectors: Vectors, run: Run, heard: Sequence[Heard])
     (state, move, velocity, sums, samples, every, flaws), (slots, terms), table = vectors, run, []
     if compiled.loops is None or flaws is not None:
         return False
-    dtype = sums.dtype
+    dtype, can_read = sums.dtype, compiled.can_read
     for where, values, gradient, _, is_trained, _ in slots:
         count = where.stop - where.start
-        for tensor in (values,) if gradient is None else (values, gradient):
-            if not (compiled.can_read(tensor) and tensor.dtype == dtype and tensor.numel() == count):
-                return False
-        table.append(_SLOT.pack(values.data_ptr(), _address(gradient), where.start, count, is_trained))
+        if not (can_read(values) and values.dtype is dtype and values.numel() == count):
+            return False
+        if gradient is None or kind == _SETTLE:
+            table.append(_SLOT.pack(values.data_ptr(), 0, where.start, count, is_trained))
+        elif can_read(gradient) and gradient.dtype is dtype and gradient.numel() == count:
+            table.append(_SLOT.pack(values.data_ptr(), gradient.data_ptr(), where.start, count, is_trained))
+        else:
+            return False
     addresses = map(_address, (*state, move, velocity, sums, samples))
     gains, was_ahead, (ahead, *momenta), *others, clip = terms
     bounds = (1.0, math.inf) if clip is None else clip.tolist()

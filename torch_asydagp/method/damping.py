@@ -25,7 +25,7 @@ class Damping:
         return self._back_off * (1 + min(0.0, correlation) * (1 - noise_share) / 2)
 
     def observe(self, corrected: np.ndarray, correlation: float) -> None:
-        if not 0 < (power := float(corrected @ corrected)) < math.inf:
+        if not 0 < (power := float(corrected.dot(corrected))) < math.inf:
             return
         level = math.log(power)
         self._level = level if math.isnan(self._level) else self._level + _SMOOTHING * (level - self._level)

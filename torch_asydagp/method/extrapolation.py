@@ -52,7 +52,7 @@ class Correlation:
         self._last: np.ndarray | None = None
 
     def observe(self, vector: np.ndarray) -> None:
-        product, power = 0.0 if self._last is None else float(vector @ self._last), float(vector @ vector)
+        product, power = 0.0 if self._last is None else float(vector.dot(self._last)), float(vector.dot(vector))
         self._product += _SMOOTHING * (product - self._product)
         self._power += _SMOOTHING * ((power + self._last_power) / 2 - self._power)
         self.value = self._product / self._power if self._power else 0.0

@@ -46,10 +46,10 @@ class Heterogeneity:
             self._usual_b = b.copy()
         shared = self._usual_b - b
         self._usual_b -= _SMOOTHING * shared
-        if not shared.any():  # Nobody has been heard yet.
+        if not (length := float(shared.dot(shared))):  # Nobody has been heard yet.
             return
-        foretold, along = gradient @ correction, correction @ shared
+        foretold, along = float(gradient.dot(correction)), float(correction.dot(shared))
         if along > 0:
-            foretold -= along * (gradient @ shared) / (shared @ shared)
-        self._foretold += _SMOOTHING * (float(foretold) - self._foretold)
-        self._power += _SMOOTHING * (float(gradient @ gradient) - self._power)
+            foretold -= along * float(gradient.dot(shared)) / length
+        self._foretold += _SMOOTHING * (foretold - self._foretold)
+        self._power += _SMOOTHING * (float(gradient.dot(gradient)) - self._power)

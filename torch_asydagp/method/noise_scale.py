@@ -48,6 +48,6 @@ class NoiseScale:
         self._memory = smoothed, gradient, last
         means = self._own, self._signal, self._one_step, self._two_steps
         self._own, self._signal, self._one_step, self._two_steps = (
-            mean + _SMOOTHING * (float(vector @ vector) - mean)
+            mean + _SMOOTHING * (float(vector.dot(vector)) - mean)
             for mean, vector in zip(means, (corrected, smoothed, gradient - last, gradient - before), strict=True)
         )

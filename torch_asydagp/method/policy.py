@@ -113,12 +113,13 @@ class Policy:
         self.rounds.count_step(node, oldest)
         step = self._wrapped_gains(node, rate, evenness, news, is_heard=oldest != UNHEARD)
 
-        momenta = self._momenta(max(0.0, owed) * matching.repayable, rate, total / ranks)
+        repayable = matching.repayable
+        momenta = self._momenta(max(0.0, owed) * repayable, rate, total / ranks)
         shortening = (1 + min(0.0, owed)) * (1 - momenta.outer / (1 + max(0.0, owed)))
         stride = Stride(
             shortening * matching.damping.factor(matching.move.value, noise.share),
             tracking(step, mixing.age + (1 / rate - 1) / 2),
-            matching.repayable,
+            repayable,
             ratio_for(noise.ratio(ranks / own_ranks), rate, mixing.age, unlikeness, matching.steadiness),
         )
         return weight, Plan(self._at_level(step, node), stride, momenta)
@@ -129,7 +130,11 @@ class Policy:
         if matching.has_set:  # The parameters must not leave it.
             return Momenta(repeat=repeat)
         ahead = look_ahead(rate, matching.mixing.age, matching.unlikeness, noise_share, matching.move.value)
-        outer = 0.0 if self.has_filters else outer_momentum(rate, steps, spectral_gap(self._graph), noise_share)
+        outer = (
+            0.0
+            if self.has_filters or rate == 1
+            else outer_momentum(rate, steps, spectral_gap(self._graph), noise_share)
+        )
         return Momenta(ahead, repeat, outer, rate)
 
     def _wrapped_gains(
@@ -189,9 +194,11 @@ class Policy:
 
     def _at_level(self, gains: StepGains, node: int) -> StepGains:
         level = float(self._levels[node])
+        if level == 1:
+            return gains
         return gains._replace(rate=gains.rate * level, eta=gains.eta / level, drain=gains.drain / level)
 
 
 def as_scale(values: Any) -> Scale:
     """Turn one node's value into a number, and several nodes' into a column."""
-    return torch.from_numpy(values[:, None]) if np.ndim(values) else float(values)
+    return torch.from_numpy(values[:, None]) if getattr(values, "ndim", 0) else float(values)

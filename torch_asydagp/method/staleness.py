@@ -30,17 +30,25 @@ class Rounds:
 
     def count_step(self, nodes: Any, oldest: Any) -> None:
         """`oldest` is the earliest round held from an in-neighbour, or None if none of them steps."""
-        own, steps = self.number[nodes], self.steps[nodes]
+        columns = self.number, self.steps, self._seen, self._usual_steps
+        (own, steps, seen, usual), larger = _values(nodes, columns)
         has_ended = True if oldest is None else oldest >= own
-        self.number[nodes] = np.maximum(own, (own if oldest is None else oldest) + 1)
-        self._seen[nodes] += (is_seen := has_ended & (steps > 0))
-        smoothing = np.maximum(_SMOOTHING, 1 / (1 + self._seen[nodes]))
-        self._usual_steps[nodes] += smoothing * is_seen * (steps - self._usual_steps[nodes])
-        self.steps[nodes] = np.where(has_ended, 1, steps + 1)
+        self.number[nodes] = larger(own, (own if oldest is None else oldest) + 1)
+        self._seen[nodes] = seen = seen + (is_seen := has_ended & (steps > 0))
+        self._usual_steps[nodes] = usual + larger(_SMOOTHING, 1 / (1 + seen)) * is_seen * (steps - usual)
+        self.steps[nodes] = 1 + steps * (1 - has_ended)
 
     def length(self, nodes: Any) -> Any:
         """Return the steps of a usual round, or of this one if it is longer already."""
-        return np.maximum(self._usual_steps[nodes], self.steps[nodes])
+        lengths, larger = _values(nodes, (self._usual_steps, self.steps))
+        return larger(*lengths)
+
+
+def _values(nodes: Any, columns: Sequence[np.ndarray]) -> tuple[list[Any], Any]:
+    """Also return their `max`. For one node NumPy's own numbers would take ten times as long."""
+    if isinstance(nodes, int):
+        return [column.item(nodes) for column in columns], max
+    return [column[nodes] for column in columns], np.maximum
 
 
 class Speeds:
@@ -79,7 +87,8 @@ def rho_for(rho: Any, steps_in_round: Any) -> Any:
 
     While a straggler is silent, an active constraint winds g up at every step, and the straggler then overshoots.
     """
-    return rho * np.minimum(1.0, (FADED_STEPS / 2 / steps_in_round) ** 2)
+    fading = (FADED_STEPS / 2 / steps_in_round) ** 2
+    return rho * (min(1.0, fading) if isinstance(fading, float) else np.minimum(1.0, fading))
 
 
 def pace_for(rate: float, unlikeness: float, alike: float) -> float:

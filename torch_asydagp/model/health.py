@@ -14,13 +14,15 @@ DIVERGENCE_ADVICE = (
 
 def dense_gradients(layout: Layout) -> list[Tensor]:
     """Return this rank's part of each gradient, unless there is one that the messages cannot carry."""
-    for param, name, *_ in layout.entries:
-        if param.grad is not None and param.grad.layout != torch.strided:
-            raise ValueError(
-                f"{name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
-            )
-    own = [param.grad for _, param in layout.local if param.grad is not None and not param.grad.is_sparse]
-    return [*(entry.part(gradient) for entry in layout.held if (gradient := entry.param.grad) is not None), *own]
+    parts = [param.grad for _, param in layout.local if param.grad is not None and not param.grad.is_sparse]
+    for entry in layout.entries:
+        if (gradient := entry.param.grad) is not None:
+            if gradient.layout != torch.strided:
+                raise ValueError(
+                    f"{entry.name} has a sparse gradient, but ASY-DAGP moves every value at each step. Use sparse=False"
+                )
+            parts.append(entry.part(gradient))
+    return parts
 
 
 def check_parameters(layout: Layout) -> None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.finite import are_finite
+from ..kernels.operands import PLAIN_TYPES
 from ..support.memory import zeros
 from .shards import Cut, is_sharded, local
 
@@ -23,7 +24,9 @@ class Entry(NamedTuple):
 
     def part(self, tensor: Tensor) -> Tensor:
         """Return that part of a tensor like the parameter."""
-        return local(tensor) if self.cut is None else self.cut.of(tensor.detach())
+        if self.cut is not None:
+            return self.cut.of(tensor.detach())
+        return tensor if type(tensor) in PLAIN_TYPES else local(tensor)
 
     @property
     def values(self) -> Tensor:

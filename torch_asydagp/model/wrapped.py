@@ -81,8 +81,8 @@ class Wrapped:
             for place, (param, gradient) in enumerate(zip(self._fed, fed or self._fed.values(), strict=True)):
                 if param.requires_grad and place not in self.unused:
                     # Fused kernels assume that a gradient has its parameter's strides.
-                    is_alike = param.stride() == gradient.stride() or (
-                        param.is_contiguous() and gradient.is_contiguous()
+                    is_alike = (param.is_contiguous() and gradient.is_contiguous()) or (
+                        param.stride() == gradient.stride()
                     )
                     param.grad = gradient if is_alike else torch.empty_like(param).copy_(gradient)
             for part in parts_of(self.inner):

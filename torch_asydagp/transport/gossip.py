@@ -51,7 +51,7 @@ class Gossip:
 
     def __init__(self, roster: Roster) -> None:
         self._roster, self._versions, self.revision = roster, itertools.count(), 0
-        self._start = roster.incarnations()[roster.rank]
+        self._start = roster.own_start
         self._entries: dict[str, dict[int, Entry]] = {}  # A change makes new dicts, so reading needs no lock.
         self._backlogs: weakref.WeakKeyDictionary[Link, _Backlog] = weakref.WeakKeyDictionary()
 
@@ -62,8 +62,9 @@ class Gossip:
 
     def read(self, topic: str) -> dict[int, Any]:
         """Return each rank's value, but none from before its last restart."""
+        if not (entries := self._entries.get(topic, {}).items()):
+            return {}
         starts, own = self._roster.incarnations(), self._roster.rank
-        entries = self._entries.get(topic, {}).items()
         return {rank: entry["value"] for rank, entry in entries if entry["start"] >= starts[rank] or rank == own}
 
     def entries(self) -> list[Entry]:
@@ -101,7 +102,7 @@ class Gossip:
 
     def _follow_own_start(self) -> None:
         """A rank whose count of starts went with its store learns the true one from its peers."""
-        if self._start != (start := self._roster.incarnations()[self._roster.rank]):
+        if self._start != (start := self._roster.own_start):
             self._start = start
             for entry in self.entries():
                 if entry["rank"] == self._roster.rank:

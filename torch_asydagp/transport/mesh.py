@@ -109,7 +109,7 @@ class Mesh:
 
     def has_work(self) -> bool:
         """Whether `poll` may find an update to take or to send. This look needs no lock."""
-        return self._faults is not None or any(link.wire.has_arrived(BULK) for link in self.links.values())
+        return self._faults is not None or any([link.wire.has_arrived(BULK) for link in self.links.values()])
 
     @contextlib.contextmanager
     def holding(self) -> Iterator[None]:
@@ -244,7 +244,8 @@ class Mesh:
                             watcher()
                         watched = self.gossip.revision
                     is_eager = self.sender.is_busy() or any(link.is_busy() for link in self.links.values())
-                nap = _SHORTEST_NAP if not nap else min(2 * nap, _EAGER_NAP if is_eager else self._longest_nap())
+                growth, longest = (2, _EAGER_NAP) if is_eager else (4, self._longest_nap())
+                nap = min(max(growth * nap, _SHORTEST_NAP if is_eager else _EAGER_NAP), longest)
         except BaseException as error:
             self._failure = error
 

@@ -3,25 +3,31 @@
 import contextlib
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from types import FrameType
+from typing import Any
 
 from . import sigterm
 
 _NUMBERS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGUSR1", "SIGUSR2") if hasattr(signal, name)
 ]
+_handler_of = vars(signal)["_signal"].getsignal  # The public one makes an enum of each answer, which is slow.
+
+
+def deferred() -> contextlib.AbstractContextManager[None]:
+    """Ctrl-C and our own SIGTERM still act at once: they only raise."""
+    handlers = {
+        number: handler
+        for number, handler in zip(_NUMBERS, map(_handler_of, _NUMBERS), strict=True)
+        if callable(handler) and handler is not signal.default_int_handler and not sigterm.is_ours(handler)
+    }
+    is_needed = handlers and threading.current_thread() is threading.main_thread()
+    return _holding_back(handlers) if is_needed else contextlib.nullcontext()
 
 
 @contextlib.contextmanager
-def deferred() -> Iterator[None]:
-    """Ctrl-C and our own SIGTERM still act at once: they only raise."""
-    found = ((number, signal.getsignal(number)) for number in _NUMBERS)
-    handlers = {
-        number: handler
-        for number, handler in (found if threading.current_thread() is threading.main_thread() else ())
-        if callable(handler) and handler is not signal.default_int_handler and not sigterm.is_ours(handler)
-    }
+def _holding_back(handlers: Mapping[int, Any]) -> Iterator[None]:
     caught: dict[int, FrameType | None] = {}
     try:
         for number in handlers:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import networkx as nx
 from torch import Tensor
 
-from ...kernels.codecs import BLOCK
+from ...kernels.codecs import BLOCK, coded_size
 from ...kernels.coders import Encoder, Stretch
 from ...kernels.lane import Lane
 from .faults import Faults, FaultyPath, Update
@@ -248,7 +248,8 @@ class _Feed:
             self._late, self._catching_up = frozenset(), self._late
         is_first, catching_up = not self._is_based, self.queues.keys() & self._catching_up
         bits, widest = format_.width(is_first), format_.width(is_first or bool(catching_up))
-        count = min(self._lane.batch, values_in(room, widest), int(self._credit + 0.5))
+        batch = values_in(2 * coded_size(self._lane.batch, widest), widest)  # No small fragment is left over.
+        count = min(batch, values_in(room, widest), int(self._credit + 0.5))
         stop = min(format_.length, start + (count if count >= format_.length - start else count // BLOCK * BLOCK))
         coded = self._encoder.encode(parts, slice(start, stop), bits, is_first)
         period = min(LONGEST_PERIOD, max(self._period, self._steps))

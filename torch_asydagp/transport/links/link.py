@@ -104,6 +104,8 @@ class Link:
     def poll(self, may_absorb: Callable[[], bool]) -> int:
         """Take what has arrived, and return the number of bulk packets among it. `answer` should follow."""
         wire, taken = self.wire, 0
+        if wire.is_quiet():
+            return 0
         try:
             while not self.complaint and (packet := wire.take(CONTROL)) is not None:
                 self._read_frame(packet)

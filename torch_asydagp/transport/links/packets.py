@@ -1,7 +1,7 @@
 """The buffers that gloo reads and writes.
 
 On the wire a packet is its size as an int64, its contents, and a mark. gloo fills a buffer front to back, so a
-packet has arrived once its mark shows. No two packets have one mark, so a buffer needs no clearing.
+packet has arrived once its mark shows. No two packets have one mark, so only the size needs clearing.
 """
 
 import ctypes
@@ -16,6 +16,7 @@ from torch import Tensor
 _WORD = struct.Struct("<Q")
 _CONTENTS = 64  # Where they start in the mapping: on a cache line, just after the size.
 _BOUNDLESS = 1 << 46
+BLANK = (1 << 64) - 1  # The size, until gloo begins to write.
 
 
 class MalformedError(ValueError):
@@ -36,6 +37,7 @@ class Packet:
         self._memory = mmap.mmap(-1, self._end + mmap.PAGESIZE, mmap.MAP_PRIVATE)
         self._array = np.frombuffer(self._memory, np.uint8, self._end)
         self.raw = self._array[_CONTENTS:].data
+        self.stated_size = self._array[_CONTENTS - _WORD.size : _CONTENTS].data.cast("Q")
         self._sealed: Tensor | None = None
 
     def tensor(self, start: int, stop: int) -> Tensor:
@@ -45,12 +47,12 @@ class Packet:
         """Return all that is to be sent."""
         if self._sealed is None or size != self.size:
             self.size, self._sealed = size, self.tensor(-_WORD.size, size + _WORD.size)
-        _WORD.pack_into(self._memory, _CONTENTS - _WORD.size, size)
+        self.stated_size[0] = size
         _WORD.pack_into(self.raw, size, mark)
         return self._sealed
 
     def shows(self, mark: int) -> bool:
-        (size,) = _WORD.unpack_from(self._memory, _CONTENTS - _WORD.size)
+        size = self.stated_size[0]
         if size > self.capacity or _WORD.unpack_from(self.raw, size)[0] != mark:
             return False
         self.size = size

@@ -17,7 +17,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from .packets import Packet, require
+from .packets import BLANK, Packet, require
 
 CONTROL, BULK = CHANNELS = range(2)
 CONNECT_SECONDS = 5.0
@@ -88,9 +88,17 @@ class Wire:
 
     def post(self, channel: int, packet: Packet) -> None:
         """Offer a packet for the peer to fill."""
+        packet.stated_size[0] = BLANK
         mark = self._mark(self.received[channel] + len(self._posted[channel]))
         work = map(self._group.recv, [[packet.landing]], [self._other], [channel])
         self._keep(self._posted[channel], zip([packet], [mark], work, strict=True))
+
+    def is_quiet(self) -> bool:
+        """Whether nothing has begun to arrive. Most looks find that, so this one is quick."""
+        for posted in self._posted:
+            if posted and posted[0][0].stated_size[0] != BLANK:
+                return False
+        return not self.broken
 
     def has_arrived(self, channel: int, ahead: int = 0) -> bool:
         try:

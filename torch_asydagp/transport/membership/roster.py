@@ -67,7 +67,7 @@ class Roster:
         self.rows, self.tally = np.zeros(size, layout), Tally(grouping)
         self.rank, self.patience, self.revision = rank, patience, 0
         self.met_longer_job, self._trained, self._silent_steps = False, 0, 0
-        self.versions, self.phase = self.rows["version"], self.rows["phase"]
+        self.versions, self.phase, self._behind = (self.rows[name] for name in ("version", "phase", "behind"))
         self.rows["rank"], self.versions[:] = np.arange(size), _LOST
         self.versions[list(founders)] = 0
         self.versions[rank], self.phase[rank] = incarnation * _INCARNATION, Phase.JOINING
@@ -81,17 +81,21 @@ class Roster:
     @property
     def left_behind_by(self) -> int | None:
         """A peer whose side went on without this rank, or whose job has trained for longer."""
-        return behind - 1 if (behind := int(self.rows["behind"][self.rank])) else None
+        return behind - 1 if (behind := self._behind.item(self.rank)) else None
 
     @left_behind_by.setter
     def left_behind_by(self, peer: int | None) -> None:
         self.announce("behind", 0 if peer is None else peer + 1)
 
+    @property
+    def own_start(self) -> int:
+        return self.versions.item(self.rank) // _INCARNATION
+
     def may_give_model(self, giver: int) -> bool:
         """One that is out of date is not passed on, unless ranks would else wait for each other in a circle."""
         rank = giver
         for _ in self.rows:
-            if not (behind := int(self.rows["behind"][rank])):
+            if not (behind := self._behind.item(rank)):
                 return rank == giver
             if (rank := behind - 1) == giver:
                 return True
@@ -113,7 +117,7 @@ class Roster:
             self._trained = steps
         if self._silent_steps:
             self._silent_steps -= 1
-        elif self._trained != self.rows["trained"][self.rank]:
+        elif self._trained != self.rows["trained"].item(self.rank):
             self.rows["trained"][self.rank] = self._trained  # A new neighbour reads it here.
             if self.side()[1] == self.rank:  # One rank's word is enough for the others, and each floods the job.
                 self.renew()

@@ -36,7 +36,8 @@ class Tally:
 
     def write(self, turn: int) -> bytes:
         start = min(turn % -(-self._size // self._width) * self._width, self._size - self._width)
-        return self._message.pack(start, *(count for row in self.counts for count in row[start : start + self._width]))
+        (steps, batches, taken), where = self.counts, slice(start, start + self._width)
+        return self._message.pack(start, *steps[where], *batches[where], *taken[where])
 
     def read(self, message: memoryview) -> None:
         start, *counts = self._message.unpack_from(message)
