@@ -1,12 +1,15 @@
 """What a step costs in time and memory, how that grows with the model, and what logging adds."""
 
 import argparse
+import contextlib
 import functools
 import itertools
 import resource
 import statistics
 import tempfile
 import time
+from typing import Any
+from unittest import mock
 
 import psutil
 import torch
@@ -16,6 +19,8 @@ from benchmarks.harness import ranks
 from benchmarks.workloads import Flagship
 from examples.reports import Report, Table, rounded
 from torch_asydagp import AsyDAGP
+from torch_asydagp.kernels import codecs
+from torch_asydagp.model.stepper import Stepper
 
 TENSORS, WARM_UP = 100, 3
 OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": functools.partial(torch.optim.AdamW, fused=True)}
@@ -60,6 +65,40 @@ def time_steps(rank: int, name: str, optimizer: str, values: int, steps: int, pa
         "bytes": sent_bytes / (8 * values * (1 - 1 / size)),
         "memory": (1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / (4 * values),
     }
+
+
+def time_link(rank: int, is_bare: bool) -> float:
+    """Return the CPU seconds in which a rank sends a GB and receives one, in all its threads.
+
+    Ours are without the passes over the values, which a GPU would make. Bare gloo swaps one buffer of 8 MB.
+    """
+    if is_bare:
+        (out, room), started = torch.zeros(2, 8_000_000, dtype=torch.uint8), time.process_time()
+        for _ in range(125):
+            for work in (dist.irecv(room, 1 - rank), dist.isend(out, 1 - rank)):
+                work.wait()
+        return time.process_time() - started
+    x, in_passes, marks = torch.randn(50_000_000, requires_grad=True), [], []
+
+    def timed(function: Any) -> Any:
+        def call(*arguments: Any, **options: Any) -> None:
+            started = time.thread_time()
+            function(*arguments, **options)
+            in_passes.append(time.thread_time() - started)
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for owner, name in ((codecs, "encode"), (codecs, "decode"), (Stepper, "check"), (Stepper, "step")):
+            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        opt, x.grad = stack.enter_context(AsyDAGP([x], 1e-3)), torch.randn_like(x)
+        for _ in range(WARM_UP + 19):
+            opt.step()
+            time.sleep(0.4)
+            moved = statistics.mean(value for key, value in opt.stats().items() if key.startswith("bytes/"))
+            marks.append((time.process_time() - sum(in_passes), moved / 1e9))
+    seconds, moved = (last - first for first, last in zip(marks[WARM_UP - 1], marks[-1], strict=True))
+    return seconds / moved
 
 
 def time_logging(rank: int, steps: int) -> float:
@@ -113,6 +152,10 @@ def measure(args: argparse.Namespace) -> Report:
         cells = rounded(1000 * work[3]), *(rounded(each, 2) for each in figures)
         rows.append([f"{millions} M", size, optimizer, *cells])
     yield Table("cost", rows)
+    runs = [[statistics.mean(ranks.run(2, time_link, each)) for each in (False, True)] for _ in range(args.repeats)]
+    ours, bare = map(statistics.median, zip(*runs, strict=True))
+    header = "CPU seconds for a GB sent and received", "Bare gloo's", "Over bare gloo's"
+    yield Table("link-cost", [header, [rounded(each, 2) for each in (ours, bare, ours / bare)]])
     share = statistics.median(statistics.mean(ranks.run(4, time_logging, 1000)) for _ in range(args.repeats))
     yield Table("logging", [["On the flagship", "More CPU time"], ["TensorBoard at its default rate", f"{share:.1%}"]])
 

@@ -8,7 +8,7 @@ from benchmarks.harness.runs import outcomes
 from benchmarks.harness.trial import Trial, excess, mean
 from examples.reports import Report, Table
 
-FIRST_LRS = {"resnet18": 7e-3, "distilgpt2": 1e-4, "distilgpt2-lora": 2e-3}
+FIRST_LRS = {"resnet18": 7e-3, "distilgpt2": 1e-4, "distilgpt2-lora": 2e-3, "encoder": 1e-3}
 CONDITIONS = ("equal", "straggler", "link")
 
 
@@ -26,7 +26,15 @@ def measure(args: argparse.Namespace) -> Report:
         theirs, ours = outcomes([ddp, ddp.but(method="AsyDAGP")], args.seeds)
         other, own = mean(theirs), mean(ours)
         times = f"{other.seconds:.0f}", f"{other.seconds / own.seconds:.2f}"
-        rows.append([work, title, *times, excess(ours, theirs), f"{own.gigabytes / other.gigabytes - 1:+.0%}"])
+        rows.append(
+            [
+                work,
+                title + f", {args.ranks} ranks" * (args.ranks != 2),
+                *times,
+                excess(ours, theirs),
+                f"{own.gigabytes / other.gigabytes - 1:+.0%}",
+            ]
+        )
     yield Table("finetune", rows)
 
 
@@ -35,7 +43,9 @@ parser.add_argument("--works", nargs="+", choices=FIRST_LRS, default=list(FIRST_
 parser.add_argument("--conditions", nargs="+", choices=CONDITIONS, default=CONDITIONS[:2])
 parser.add_argument("--ranks", type=int, default=2)
 parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-parser.add_argument("--steps", type=int, default=0, help="by default 30 for distilgpt2, and 60 for resnet18")
+parser.add_argument(
+    "--steps", type=int, default=0, help="by default 30 for distilgpt2, 40 for the encoder and 60 for resnet18"
+)
 parser.add_argument("--slowness", type=float, default=5, help="the straggler's")
 parser.add_argument("--megabits", type=float, default=1000, help="what a host may send a second over the link")
 tuning.add_flags(parser)

@@ -31,6 +31,7 @@ PARTS = {
         "benchmarks.finetune", "--works resnet18", "--works resnet18 --conditions equal --steps 8 --untuned"
     ),
     "distilgpt2": Part("benchmarks.finetune", "--works distilgpt2 --conditions equal"),
+    "encoder": Part("benchmarks.finetune", "--works encoder --conditions equal --ranks 4"),
     "finetune-link": Part("benchmarks.finetune", "--works resnet18 distilgpt2 --conditions link"),
     "stragglers": Part(
         "benchmarks.stragglers",
@@ -57,7 +58,7 @@ PARTS = {
     ),
     "groups": Part("benchmarks.groups", "--parts cost race --seeds 0 1", "--parts cost --millions 0.5"),
     "cost": Part(
-        "benchmarks.cost", "--optimizers AdamW --pauses 10 --repeats 1", "--millions 1 --pauses 10 --repeats 1"
+        "benchmarks.cost", "--optimizers AdamW --pauses 10 --repeats 3", "--millions 1 --pauses 10 --repeats 1"
     ),
     "flagship": Part(
         "benchmarks.race",

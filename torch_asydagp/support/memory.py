@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 _LEAST_PIECE_BYTES, _USUAL_PIECES = 4 << 20, 64
-_KEYS, _DEVICE_ROWS = 1 << 16, 64
+_KEYS, _DEVICE_ROWS = 1 << 16, 16
 
 
 def cpu_zeros(length: int, dtype: torch.dtype) -> Tensor:
@@ -75,16 +75,20 @@ def fingerprint(tensors: Sequence[Tensor]) -> int:
 
     It is the same on any device, and only a number for each 256 kB leaves that: its words' dot product with fixed keys.
     """
-    keys, sums = dict[torch.device, Tensor](), list[Tensor]()
+    rooms, sums = dict[torch.device, tuple[Tensor, Tensor]](), list[Tensor]()
     for tensor in filter(torch.numel, tensors):
-        if tensor.device not in keys:
-            keys[tensor.device] = _keys().to(tensor.device)
-        raw = tensor.detach().contiguous().view(-1).view(torch.uint8)
-        for part in raw.split(4 * _KEYS * (1 if tensor.is_cpu else _DEVICE_ROWS)):
-            width = min(_KEYS, -(-len(part) // 4))
-            if len(part) % (4 * width) or part.storage_offset() % 4:
-                part = torch.cat([part, part.new_zeros(-len(part) % (4 * width))])
-            sums.append((part.view(torch.int32).view(-1, width) * keys[tensor.device][:width]).sum(1))
+        if tensor.device not in rooms:  # Reused, since a new one for each part would fragment the host's heap.
+            keys = _keys().to(tensor.device)
+            rooms[tensor.device] = keys, keys.new_empty(_KEYS * (1 if tensor.is_cpu else _DEVICE_ROWS))
+        raw, (keys, room) = tensor.detach().contiguous().view(-1).view(torch.uint8), rooms[tensor.device]
+        if len(raw) % 4 or raw.storage_offset() % 4:
+            raw = torch.cat([raw, raw.new_zeros(-len(raw) % 4)])
+        for words in raw.view(torch.int32).split(len(room)):
+            width = min(_KEYS, len(words))
+            padded = room[: len(words) + -len(words) % width]
+            padded[: len(words)].copy_(words)
+            padded[len(words) :].zero_()
+            sums.append(padded.view(-1, width).mul_(keys[:width]).sum(1))
     return checksum(sums)
 
 

@@ -6,7 +6,9 @@ cannot go on from what it holds asks for a new epoch, whose first sweep holds th
 never rounded, since its error would go by the values and not by their changes. Ranks that start from one model skip it.
 
 In-neighbours are not folded into one sum, though that would save memory. Each x is mixed in by its own age, which
-matters beside a stalled rank, and one broken link would make all the others start again.
+matters beside a stalled rank. The p count only by their weighted sum. But a lost rank changes weights all over the
+graph, and a sum cannot be taken apart, so every link would have to send whole values again. The sum would also be
+rounded otherwise than its senders' own copies, and in a long run that error adds up to a false gradient.
 """
 
 import struct
