@@ -19,7 +19,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from . import constraints
-from .kernels import compiled
+from .kernels import compiled, fused
 from .optimizer import AsyDAGP
 
 _SECONDS_TO_SOLVE, _SECONDS_TO_TIME = 20.0, 6.0
@@ -54,6 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _check(device: torch.device, values: int) -> bool:
     kernels = "compiled" if compiled.loops is not None and device.type == "cpu" else "torch's"
+    kernels = "Triton's" if fused.serves(device) else kernels
     _say(f"on {socket.gethostname()}, {device}, with {kernels} kernels")
     errors = {
         "the plain rule under constraints": _solve(device, wraps=False, compress=False),

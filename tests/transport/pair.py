@@ -37,6 +37,9 @@ class ModelWire(Wire):
     def post(self, channel, packet):
         self._posted[channel].append(packet)
 
+    def is_quiet(self):
+        return False
+
     def take(self, channel):
         if not self.coming[channel] or self.coming[channel][0][0] > self.clock.now:
             return None

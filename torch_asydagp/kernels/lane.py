@@ -24,7 +24,7 @@ class Lane:
 
     def __init__(self, device: torch.device) -> None:
         self.device, self.is_cpu = device, device.type == "cpu"
-        self.batch = 1 << 22 if self.is_cpu else 1 << 24
+        self.batch = 1 << 20 if self.is_cpu else 1 << 24
         # torch hands out a few streams in turn. One of high priority is not the one on which a script captures a graph.
         self._stream = None if self.is_cpu else torch.Stream(device, priority=-1)
         self._handed_over: Any = None

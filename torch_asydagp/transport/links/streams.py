@@ -29,7 +29,7 @@ from .packets import Packet, require
 from .throttle import Throttle
 
 LONGEST_PERIOD = 1e6
-_MOST_BYTES = 2 << 20  # In a fragment. Each costs some 0.2 ms beside its bytes.
+_MOST_BYTES = 1 << 20  # In a fragment, which stays in the cache on its way.
 
 
 @dataclass(frozen=True)
