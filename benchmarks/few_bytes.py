@@ -18,7 +18,8 @@ METHODS = (_UNTUNED, "AsyDAGP", "DiLoCo", "SparseLoCo")
 _DECAY = tuning.along("decay", (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 1.0))
 _PERIOD = tuning.along("period", (1, 2, 4, 8, 16, 32, 64, 128))
 _DENSEST = 3277  # Of 4,096 values. Beyond four fifths, more of them would take fewer bytes.
-_BITS, _HEADER = 2, 108
+_BITS = 2
+_HEADER = 108  # Near enough to choose `send_every` by. The table has the bytes that were really counted.
 
 
 def within_budget(trial: Trial, fewer: float, **setting: Any) -> Trial:

@@ -128,7 +128,7 @@ class GroupStepper(Stepper):
                 copies.append((torch.empty_like(param, dtype=x.dtype), gradient))
                 gradient = copies[-1][0]
             fed.append(gradient)
-        kept, own = torch.empty_like(x), [(entry, entry.part(fed[place])) for place, entry in self._held]
+        kept, own = torch.empty_like(x), [(entry, entry.part(fed[place])) for place, entry in self._slots.held]
         copy_all(copies)
         copy_all((entry.view(kept), part) for entry, part in own)
         try:

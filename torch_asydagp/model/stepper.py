@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..kernels import step as passes
 from ..kernels.finite import are_finite
-from ..kernels.operands import DIVERGED_NORM, Run, Slot, Sums, Terms, Vectors
+from ..kernels.operands import DIVERGED_NORM, Sums, Terms, Vectors
 from ..kernels.step_reference import store
 from ..method import rule
 from ..method.extrapolation import Ahead, Momenta
@@ -26,6 +26,7 @@ from .readings import Readings
 from .reducer import Reducer
 from .regions import Region, nearest, try_out
 from .shards import Cut
+from .slots import Slots
 from .together import parts_of
 from .wrapped import Wrapped
 
@@ -60,8 +61,6 @@ class Stepper:
         self.bounds = regions[0].bounds if regions else None
         self._is_prompt = self._is_checked = layout.device.type == "cpu"
         self._always_waits = self._is_prompt or bool(layout.local)  # No pass of ours can hold back those gradients.
-        self._has_views = any(entry.values is not entry.param for entry in layout.entries)
-        self._held = [(place, entry) for place, entry in enumerate(layout.entries) if entry.length]
         x, g, h, p = (layout.zeros() for _ in range(4))
         self.state = State(x, g, h, p, layout.zeros() if regions else None)
         self._last_move: Tensor | None = None
@@ -70,6 +69,7 @@ class Stepper:
         self._region_states = [self.state.part(region.where) for region in regions]
         self.wrapped = None if inner is None else Wrapped(inner, layout, x)
         self.matching = None if self.wrapped is None else self.wrapped.matching(has_set=bool(regions))
+        self._slots = Slots(layout, self.wrapped)
         self._readings = Readings(layout, has_samples=inner is not None)
         self.flaw: str | None = None
         self.rates = Rates(groups, regions)
@@ -151,7 +151,7 @@ class Stepper:
         old_push = 0.0 if n is None else n.norm().item()
         rates, wrapped, (gains, stride, momenta) = self.rates.read(groups), self.wrapped, plan
         self._provide(plan)
-        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots()
+        vectors, slots = self._vectors(is_sampled=stride is not None), self._slots.current()
         if not self._is_checked:
             passes.inspect(flaws := self._readings.flaws, slots)
             self.lockstep.reduce(flaws, np.maximum)
@@ -175,10 +175,10 @@ class Stepper:
         ]
 
         def gauge(into: Vectors, is_asked: Sequence[bool]) -> None:
-            passes.gauge(into, self._runs([slot for slot in slots if is_asked[slot.place]], terms), heard)
+            passes.gauge(into, self._slots.runs([slot for slot in slots if is_asked[slot.place]], terms), heard)
 
         clips = self.clipper.decide(self.state, gauge, self._nodes, 1.0 if stride is None else stride.tracking)
-        runs = self._runs(slots, terms, clips)
+        runs = self._slots.runs(slots, terms, clips)
         try:
             passes.advance(vectors, runs, heard)
             on_heard()
@@ -188,8 +188,9 @@ class Stepper:
                         param.sub_(param.grad, alpha=rates[index])
             else:
                 self._move(wrapped, stride)
-                # An optimizer may have replaced a parameter's memory, which a view of it does not follow.
-                passes.settle(vectors, self._runs(self._slots(), terms) if self._has_views else runs)
+                if self._slots.has_views:
+                    runs = self._slots.runs(self._slots.current(), terms)
+                passes.settle(vectors, runs)
         except BaseException:
             self._forget_moves()
             self.gather()  # x must not be left holding a gradient.
@@ -209,7 +210,7 @@ class Stepper:
             Terms(gains, Ahead(), Momenta(), 1.0, 0.0, peak * self.rates.damping, mu, False, not self.regions, False)
             for peak, mu in zip(self.rates.peaks, self.rates.references, strict=True)
         ]
-        runs = self._runs([slot._replace(gradient=None) for slot in self._slots()], terms)
+        runs = self._slots.runs([slot._replace(gradient=None) for slot in self._slots.current()], terms)
         passes.advance(self._vectors(is_sampled=False), runs, heard)
         if self._is_prompt:
             self._readings.post((False, False))
@@ -319,32 +320,6 @@ class Stepper:
         samples = readings.samples if is_sampled else None
         return Vectors(self.state, self._last_move, self._velocity, readings.sums, samples, readings.every)
 
-    def _slots(self) -> list[Slot]:
-        slots, stand_ins = [], {} if self.wrapped is None else self.wrapped.stand_ins
-        for place, entry in self._held:
-            param, values = entry.param, entry.values
-            gradient = param.grad if (is_trained := param.requires_grad) else None
-            if gradient is not None and values is not param:
-                gradient = entry.part(gradient)
-            target = entry.part(stand_ins[param]) if stand_ins and param in stand_ins else values
-            slots.append(Slot(entry.where, values, gradient, target, is_trained, place))
-        return slots
-
-    def _runs(self, slots: Sequence[Slot], terms: Sequence[Terms], clips: Sequence[Tensor | None] = ()) -> list[Run]:
-        """Give the slots their groups' `terms`, with their own clips. One that is not stepped is never idle."""
-        runs, last, own, unused = list[Run](), None, list[Slot](), self.wrapped.unused if self.wrapped else ()
-        for slot in slots:
-            group, clip = self.layout.entries[slot.place].group, clips[slot.place] if clips else None
-            is_stepped = slot.is_trained and slot.place not in unused
-            if (group, id(clip), is_stepped, slot.where.start) != last:
-                is_usual, usual = is_stepped and clip is None, terms[group]
-                runs.append(
-                    Run(own := [], usual if is_usual else usual._replace(clip=clip, idle=usual.idle * is_stepped))
-                )
-            own.append(slot)
-            last = group, id(clip), is_stepped, slot.where.stop
-        return runs
-
     def _conclude(self, gains: StepGains) -> None:
         if self._is_prompt:
             self.take_readings(waits=True)
@@ -354,7 +329,7 @@ class Stepper:
                 self.reset_trackers()
                 raise FloatingPointError("the constraint returned NaN or infinite values; nothing was sent")
         if self.regions:
-            store(self.state.x, self._slots())
+            store(self.state.x, self._slots.current())
 
     def reset_trackers(self) -> None:
         for vector in self.state[1:]:
