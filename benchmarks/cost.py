@@ -8,6 +8,7 @@ import resource
 import statistics
 import tempfile
 import time
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -21,6 +22,7 @@ from examples.reports import Report, Table, rounded
 from torch_asydagp import AsyDAGP
 from torch_asydagp.kernels import codecs
 from torch_asydagp.model.stepper import Stepper
+from torch_asydagp.transport.links.keys import Cipher
 
 TENSORS, WARM_UP = 100, 3
 OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": functools.partial(torch.optim.AdamW, fused=True)}
@@ -67,6 +69,40 @@ def time_steps(rank: int, name: str, optimizer: str, values: int, steps: int, pa
     }
 
 
+@contextlib.contextmanager
+def timing(*functions: tuple[Any, str]) -> Iterator[list[float]]:
+    """Yield a list that gets the CPU time of each call of these, on any thread."""
+
+    def timed(function: Any) -> Any:
+        def call(*arguments: Any, **options: Any) -> Any:
+            started = time.thread_time()
+            result = function(*arguments, **options)
+            spent.append(time.thread_time() - started)
+            return result
+
+        return call
+
+    spent: list[float] = []
+    with contextlib.ExitStack() as stack:
+        for owner, name in functions:
+            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
+        yield spent
+
+
+def time_encryption(rank: int, values: int, compress: bool | None) -> float:
+    """Return the CPU time that it takes, over that of the rest of a step with AdamW. No gradient is computed."""
+    x = torch.randn(values, requires_grad=True)
+    x.grad, steps = torch.randn_like(x), max(20, min(500, 10**8 // values))
+    opt = AsyDAGP(OPTIMIZERS["AdamW"]([x]), compress=compress)
+    with opt, timing((Cipher, "encrypt"), (Cipher, "decrypt")) as spent:
+        for step in range(WARM_UP + steps):
+            if step == WARM_UP:
+                started, spent[:] = time.process_time(), []
+            opt.step()
+            time.sleep(max(0.002, values / 10**8))
+        return sum(spent) / (time.process_time() - started - sum(spent))
+
+
 def time_link(rank: int, is_bare: bool) -> float:
     """Return the CPU seconds in which a rank sends a GB and receives one, in all its threads.
 
@@ -78,20 +114,10 @@ def time_link(rank: int, is_bare: bool) -> float:
             for work in (dist.irecv(room, 1 - rank), dist.isend(out, 1 - rank)):
                 work.wait()
         return time.process_time() - started
-    x, in_passes, marks = torch.randn(50_000_000, requires_grad=True), [], []
-
-    def timed(function: Any) -> Any:
-        def call(*arguments: Any, **options: Any) -> None:
-            started = time.thread_time()
-            function(*arguments, **options)
-            in_passes.append(time.thread_time() - started)
-
-        return call
-
-    with contextlib.ExitStack() as stack:
-        for owner, name in ((codecs, "encode"), (codecs, "decode"), (Stepper, "check"), (Stepper, "step")):
-            stack.enter_context(mock.patch.object(owner, name, timed(getattr(owner, name))))
-        opt, x.grad = stack.enter_context(AsyDAGP([x], 1e-3)), torch.randn_like(x)
+    x, marks = torch.randn(50_000_000, requires_grad=True), []
+    passes = (codecs, "encode"), (codecs, "decode"), (Stepper, "check"), (Stepper, "step")
+    with timing(*passes) as in_passes, AsyDAGP([x], 1e-3) as opt:
+        x.grad = torch.randn_like(x)
         for _ in range(WARM_UP + 19):
             opt.step()
             time.sleep(0.4)
@@ -156,6 +182,13 @@ def measure(args: argparse.Namespace) -> Report:
     ours, bare = map(statistics.median, zip(*runs, strict=True))
     header = "CPU seconds for a GB sent and received", "Bare gloo's", "Over bare gloo's"
     yield Table("link-cost", [header, [rounded(each, 2) for each in (ours, bare, ours / bare)]])
+    rows = [["Values", "Ranks", "`compress`", "More CPU time"]]
+    for values, size, compress in ((1000, 4, None), (10**6, 2, None), (10**7, 4, None), (10**7, 2, False)):
+        runs = [statistics.mean(ranks.run(size, time_encryption, values, compress)) for _ in range(args.repeats)]
+        rows.append(
+            [f"{values:,}", size, "the default" if compress is None else "`False`", f"{statistics.median(runs):.1%}"]
+        )
+    yield Table("encryption", rows)
     share = statistics.median(statistics.mean(ranks.run(4, time_logging, 1000)) for _ in range(args.repeats))
     yield Table("logging", [["On the flagship", "More CPU time"], ["TensorBoard at its default rate", f"{share:.1%}"]])
 

@@ -57,6 +57,7 @@ PARTS = {
         "--parts time --rivals 0 --repeats 1 --steps 200 --untuned",
     ),
     "groups": Part("benchmarks.groups", "--parts cost race --seeds 0 1", "--parts cost --millions 0.5"),
+    "sites": Part("benchmarks.federated.race", "", "--problems hospitals --methods AsyDAGP FedAvg --seeds 0 --untuned"),
     "cost": Part(
         "benchmarks.cost", "--optimizers AdamW --pauses 10 --repeats 3", "--millions 1 --pauses 10 --repeats 1"
     ),

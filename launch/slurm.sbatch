@@ -10,6 +10,7 @@
 #SBATCH --no-kill
 set -euo pipefail
 MASTER_ADDR=${MASTER_ADDR:-$(hostname -I | cut -d' ' -f1)}
+export ASYDAGP_SECRET=${ASYDAGP_SECRET:-$(python -c 'import secrets; print(secrets.token_hex())')}
 cpus=$((SLURM_CPUS_PER_TASK / ${NPROC:-1}))
 export OMP_NUM_THREADS=$((cpus > 0 ? cpus : 1))
 exec 3< <(exec python -m torch_asydagp.launcher --store=only --master-port=0)

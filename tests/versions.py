@@ -1,5 +1,7 @@
 """Run the tests on the oldest Python and torch that setup.cfg allows, and on the newest Python to be found.
 
+One test has a site with each.
+
 `make test-versions`. Further arguments go to pytest. Each environment takes some 7 GB, and is kept for the next run.
 """
 
@@ -26,14 +28,20 @@ def pythons():
     return found
 
 
-def passes(name, python, pins, arguments):
+def environment(name, python, pins):
+    """Return its interpreter."""
     scripts = ROOT / f".venv-{name}" / "bin"
     if not scripts.exists():
         subprocess.run([python, "-m", "venv", scripts.parent], check=True)
     subprocess.run([scripts / "python", "-m", "pip", "install", "-q", "-e", ".[test]", *pins], cwd=ROOT, check=True)
+    return scripts / "python"
+
+
+def passes(python, other, arguments):
     show = "import sys, torch; print('Python', sys.version.split()[0], 'and torch', torch.__version__)"
-    subprocess.run([scripts / "python", "-c", show], check=True)
-    return not subprocess.run([scripts / "python", "-m", "pytest", *arguments], cwd=ROOT).returncode
+    subprocess.run([python, "-c", show], check=True)
+    variables = {**os.environ, "TEST_OTHER_PYTHON": str(other)}
+    return not subprocess.run([python, "-m", "pytest", *arguments], cwd=ROOT, env=variables).returncode
 
 
 if __name__ == "__main__":
@@ -47,5 +55,7 @@ if __name__ == "__main__":
         sys.exit(f"Python 3.{oldest} is neither on PATH nor among pyenv's")
     torch_pin = re.search(r"torch>=\S+", setup["options"]["install_requires"])[0].replace(">=", "==")
     ends = {"oldest": (found[oldest], [torch_pin]), "newest": (found[max(found)], [])}
-    failed = [name for name, end in ends.items() if args.only in (None, name) and not passes(name, *end, arguments)]
+    made = {name: environment(name, *end) for name, end in ends.items() if args.only in (None, name)}
+    others = dict(zip(made, reversed(made.values()), strict=True)) if len(made) > 1 else {}
+    failed = [name for name, python in made.items() if not passes(python, others.get(name, ""), arguments)]
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

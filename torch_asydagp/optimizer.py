@@ -1,5 +1,6 @@
 """The torch-facing shell."""
 
+import functools
 import os
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,7 +37,7 @@ _Scheduler = TypeVar("_Scheduler", bound=LRScheduler)
 
 
 class AsyDAGP(Facade):
-    """Minimise the mean of the ranks' losses over the intersection of their sets, asynchronously.
+    """Minimise the weighted mean of the ranks' losses over the intersection of their sets, asynchronously.
 
     Each `step()` uses the x and p last heard from the in-neighbours, a[u] and b[u], and then sends its
     own to the out-neighbours without waiting:
@@ -64,6 +65,9 @@ class AsyDAGP(Facade):
             parameter group applies to that group. A function that returns the projection also serves.
             `constraints.AtMost` bounds a function of the model.
         max_grad_norm: it takes the place of `clip_grad_norm_`, and bounds what stands for the job's gradient.
+        weight: this rank's share of the objective, in any unit that all ranks use, such as rows. By default ranks
+            count by their loaders' lengths in `batches()`, and else equally.
+        local: parameters, buffers or modules that stay this rank's own. They train and are saved, but are never sent.
         rho, alpha, gamma, eta: the rule's gains. Those left out are chosen for the graph.
         process_group: the ranks that train together. Only its store is used, whatever its backend.
             `simulation.Cluster.group(rank)` makes this a simulated rank.
@@ -94,6 +98,8 @@ class AsyDAGP(Facade):
         topology: Topology | None = None,
         constraint: Projection | None = None,
         max_grad_norm: float | None = None,
+        weight: float | None = None,
+        local: Tensor | torch.nn.Module | Iterable[Tensor | torch.nn.Module] | None = None,
         rho: float | None = None,
         alpha: float | None = None,
         gamma: float | None = None,
@@ -115,11 +121,13 @@ class AsyDAGP(Facade):
         given = {"rho": rho, "alpha": alpha, "gamma": gamma, "eta": eta}
         links = faults, init_sync, messages, compress, send_every, min_ranks, pace, lost_after, on_lost
         schedules = Schedules()
-        manager = Manager(Options(sync_within, topology, given, max_grad_norm, *links), process_group, schedules)
+        options = Options(sync_within, topology, given, max_grad_norm, weight, *links)
+        manager = Manager(options, process_group, schedules)
         with manager.telling_errors():
             super().__init__(params_or_optimizer, lr)
             record = None if self._inner is None else loaded_early.take(self._inner)
-        manager.join(self._holder, model, buffers, constraint, lambda: Monitor(writer, manager.rank, log_interval))
+        monitor = functools.partial(Monitor, writer, manager.rank, log_interval)
+        manager.join(self._holder, model, buffers, local, constraint, monitor)
         self._manager, self._schedules, self._work = manager, schedules, Work(manager)
         weakref.finalize(self, manager.abandon)
         if self._inner is not None:
@@ -166,25 +174,37 @@ class AsyDAGP(Facade):
         return loss
 
     def steps(
-        self, n: int | None = None, *, mean: int | None = None, seconds: float | None = None, tol: float | None = None
+        self,
+        n: int | None = None,
+        *,
+        mean: int | None = None,
+        seconds: float | None = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
     ) -> Iterator[int]:
         """Yield this rank's step numbers, so that fast ranks keep working while slow ones catch up.
 
         It ends on all ranks once `progress` reaches `mean`, or every live rank has taken `n`
         steps, or after `seconds`, or once every rank's disagreement and stationarity are under `tol`,
         whichever comes first. The steps of earlier loops and of a loaded checkpoint count.
+        For `max_steps`, see `batches`.
         """
-        return self._work.steps(n, mean, seconds, tol)
+        return self._work.steps(n, mean, seconds, tol, max_steps)
 
-    def batches(self, loader: Iterable[_Batch], epochs: float = 1, *, progress_bar: bool = False) -> Iterator[_Batch]:
+    def batches(
+        self, loader: Iterable[_Batch], epochs: float = 1, *, max_steps: int | None = None, progress_bar: bool = False
+    ) -> Iterator[_Batch]:
         """Yield batches until the ranks together have taken `epochs` times all their loaders' batches.
 
         Quick ranks take more of them, and all end together, each with its accumulation of gradients complete.
         With a DistributedSampler they take the rows that slow or lost ranks have not reached, so that each epoch
         covers every row. Otherwise each goes round its own loader. Earlier loops and a loaded checkpoint count.
         `progress_bar` shows the job's progress on its lowest rank.
+
+        This rank takes at most `max_steps` since the start of training, and spreads them over the loop. With a loader
+        that Opacus has made, that is by default the steps of `epochs`.
         """
-        return self._work.batches(self._work.feed(loader), epochs, progress_bar=progress_bar)
+        return self._work.batches(self._work.feed(loader), epochs, progress_bar=progress_bar, max_steps=max_steps)
 
     def follow(self, scheduler: _Scheduler) -> _Scheduler:
         """Keep a scheduler that counts steps at `progress`, but never past its end.

@@ -92,6 +92,9 @@ class Hosts:
         """The start of a command that runs on this host."""
         return ["ip", "netns", "exec", self.names[index]]
 
+    def is_listening(self, index: int, port: int) -> bool:
+        return bool(ip("netns", "exec", self.names[index], "ss", "-Htln", f"sport = :{port}"))
+
     def limit(self, index: int, megabits: float) -> None:
         """Cap what this host sends a second."""
         burst = max(4000, round(125 * megabits))  # A millisecond's worth: with less, a fast link falls short.

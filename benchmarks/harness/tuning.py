@@ -32,7 +32,8 @@ def along(name: str, grid: Sequence[Any]) -> Axis:
 
 
 # Steps of about 1.5 times.
-LR = along("lr", [float(f"{digits}e{power}") for power in range(-6, 2) for digits in (1, 1.5, 2, 3, 5, 7)])
+LRS = [float(f"{digits}e{power}") for power in range(-6, 2) for digits in (1, 1.5, 2, 3, 5, 7)]
+LR = along("lr", LRS)
 OUTER_LR = along("outer_lr", (0.3, 0.5, 0.7, 1.0, 1.4, 2.0, 3.0))
 MOMENTUM = along("momentum", (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95))
 

@@ -16,6 +16,7 @@ pytestmark = pytest.mark.processes
 
 def test_a_bad_grouping_raises_on_every_rank():
     def attempt(rank):
+        os.environ["ASYDAGP_SECRET"] = "for min_ranks"
         pairs = [dist.new_group(ranks) for ranks in ([0, 1], [2, 3], [1, 2])]
         for each, options, message in [
             (3, {}, "does not divide the world's 4"),

@@ -27,7 +27,7 @@ import time
 import warnings
 from pathlib import Path
 
-os.environ.update(ASYDAGP_RESTARTS_ALONE="1", TORCH_GLOO_LAZY_INIT="1", GLOO_SOCKET_IFNAME="lo")
+os.environ.update(ASYDAGP_RESTARTS_ALONE="1", TORCH_GLOO_LAZY_INIT="1", GLOO_SOCKET_IFNAME="lo", ASYDAGP_SECRET="ours")
 os.environ.update(TORCHELASTIC_RUN_ID="test", TORCHELASTIC_MAX_RESTARTS="3", TORCHELASTIC_USE_AGENT_STORE="True")
 
 import lightning as L

@@ -12,9 +12,9 @@ from torch_asydagp.integrations._private_parts import require
 pytestmark = pytest.mark.processes
 
 
-@pytest.mark.parametrize("job", ["lightning_job", "hugging_face_job"])
+@pytest.mark.parametrize("job", ["lightning_job", "hugging_face_job", "sites_job"])
 def test_framework(job, tmp_path):
-    if job == "hugging_face_job" and sys.version_info < (3, 11):
+    if job != "lightning_job" and sys.version_info < (3, 11):
         pytest.skip("transformers needs Python 3.11")
     launch = [*torchrun(2), "-m", f"tests.integrations.{job}", tmp_path]
     output = output_of(launch, tmp_path / "log", ACCELERATE_USE_CPU="true", HF_HUB_OFFLINE=1)

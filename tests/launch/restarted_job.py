@@ -26,5 +26,5 @@ for number in range(10**9):
         raise KeyError("the user's own")
     if number >= 50 and not ((folder / "hold").exists() or (is_partitioned and opt.stats()["live_ranks"] < world)):
         break
-summary = opt.finish() if failures else quadratic.solve(rank, x, opt, tol=1e-8)
+summary = opt.finish() if failures and "--then-solve" not in sys.argv else quadratic.solve(rank, x, opt, tol=1e-8)
 (folder / f"result-{rank}-{os.getpid()}").write_text(" ".join(map(str, [len(summary.ranks), *x.tolist()])))

@@ -6,7 +6,6 @@ import subprocess
 import pytest
 import torch
 
-from benchmarks.harness.hosts import Hosts
 from tests.launch.watching import JOB, results, starts, wait_for
 from tests.support import quadratic
 from tests.support.flagship import MINIMUM, judge, reported
@@ -15,16 +14,6 @@ from tests.support.harness import command
 pytestmark = pytest.mark.processes
 
 LOGISTIC = ["-m", "examples.mnist.logistic"]
-
-
-@pytest.fixture
-def hosts(request):
-    with contextlib.ExitStack() as stack:
-        try:
-            made = stack.enter_context(Hosts(**getattr(request, "param", {"count": 3})))
-        except OSError as error:
-            pytest.skip(str(error))
-        yield made
 
 
 def test_three_hosts_converge_through_a_cut_link_and_a_partition(hosts, tmp_path):

@@ -10,7 +10,7 @@ import torch.distributed as dist
 
 from tests.launch.watching import JOB, results, starts, wait_for
 from tests.support import quadratic
-from tests.support.harness import command, free_port, output_of, torchrun
+from tests.support.harness import SECRET, command, free_port, output_of, torchrun
 from torch_asydagp.launcher import bootstrap
 from torch_asydagp.launcher.command import main
 
@@ -90,7 +90,7 @@ def test_hosts_take_free_places_and_one_that_is_stopped_holds_nobody_up(tmp_path
     with contextlib.ExitStack() as stack:
         for index in range(3):
             logs.append(tmp_path / f"{index}.log")
-            hosts.append(stack.enter_context(command(launch, logs[-1])))
+            hosts.append(stack.enter_context(command(launch, logs[-1], ASYDAGP_SECRET=SECRET)))
             wait_for(lambda: starts(tmp_path) == len(hosts), logs)
         hosts[1].send_signal(signal.SIGTERM)
         assert hosts[1].wait(60) == 143
@@ -141,6 +141,8 @@ def test_a_frozen_rank_is_not_awaited_once_the_job_is_done(way, tmp_path):
         ("--nnodes=3:2 setup.cfg", "MIN <= MAX"),
         ("--nnodes=2 setup.cfg", "--master-addr or --rdzv-endpoint"),
         ("--nnodes=2 --node-rank=2 --master-addr=h setup.cfg", "from 0 to 1"),
+        ("--nnodes=2 --master-addr=h setup.cfg", "from other hosts needs ASYDAGP_SECRET"),
+        ("--nnodes=1:2 --master-addr=h --max-restarts=0 --fail-together setup.cfg", "secrets.token_hex"),
         ("--nproc-per-node=0 setup.cfg", "at least 1"),
         ("--nnodes=2 --nproc-per-node=2,1 --master-addr=h setup.cfg", "that many --nnodes, and --node-rank"),
         ("--run-path setup.cfg", "--run-path is one of torchrun's flags that do not apply"),

@@ -52,6 +52,7 @@ def test_every_argument_and_set_is_described():
 
 def test_commands_exist_and_take_their_flags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("ASYDAGP_SECRET", "as the manual asks")
     (tmp_path / "train.py").touch()
     commands = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
     commands += [line for page in PAGES for line in re.findall(r"`((?:make|python -m) [^`]+)`", prose(page))]
@@ -60,6 +61,8 @@ def test_commands_exist_and_take_their_flags(tmp_path, monkeypatch):
             assert re.search(f"^{words[1]}:", (ROOT / "Makefile").read_text(), re.M), words
         elif words[0] in ("asydagp-run", "torchrun"):
             assert command._plan(command._parser()[0].parse_args(words[1:]))
+        elif words[:2] == ["python", "-c"]:
+            exec(words[2], {})
         elif words[0] in ("launch/local.sh", "python"):
             path = ROOT / (words[1] if words[1] != "-m" else words[2].replace(".", "/"))
             script = path / "__main__.py" if path.is_dir() else path.with_suffix(".py")
@@ -67,4 +70,4 @@ def test_commands_exist_and_take_their_flags(tmp_path, monkeypatch):
             source = script.read_text() + (ROOT / "examples/common.py").read_text() * ("common." in script.read_text())
             assert not [word for word in words if word.startswith("--") and f'"{word}"' not in source], words
         else:
-            assert words[0] in ("pip", "sysctl", "tensorboard"), words
+            assert words[0] in ("pip", "sysctl", "tensorboard", "export") or (ROOT / words[0]).is_file(), words

@@ -29,6 +29,7 @@ ROOT = Path(__file__).parents[2]
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(["tests.support.preload"])
 shared_array = CONTEXT.RawArray
+SECRET = "that of the tests"  # A job needs one if its ranks may come late, or be restarted.
 
 
 class Failure:
@@ -51,6 +52,8 @@ def _rank_main(function, rank, size, port, lazy, pipe, stacks, args):
     torch.set_num_threads(1)
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     os.environ["TORCH_GLOO_LAZY_INIT"] = str(int(lazy))
+    if lazy:
+        os.environ["ASYDAGP_SECRET"] = SECRET
     store = dist.TCPStore("127.0.0.1", port, timeout=timedelta(seconds=60))
     dist.init_process_group("gloo", store=store, rank=rank, world_size=size)
     while function:

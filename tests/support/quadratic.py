@@ -31,11 +31,13 @@ def rank_set(rank):
     return constraints.HalfSpace(normal(rank), 1.0)
 
 
-def optimum(ranks, constrained=False, ridge=0.0):
+def optimum(ranks, constrained=False, ridge=0.0, weights=None):
     import cvxpy as cp  # Slow to import, and the ranks never need it.
 
     x = cp.Variable(DIMENSION)
-    mean = sum(cp.sum_squares(data(rank)[0] @ x - data(rank)[1]) for rank in ranks) / (2 * len(ranks))
+    shares = {rank: 1 if weights is None else weights[rank] for rank in ranks}
+    total = sum(share * cp.sum_squares(data(rank)[0] @ x - data(rank)[1]) for rank, share in shares.items())
+    mean = total / (2 * sum(shares.values()))
     limits = [normal(rank) @ x <= 1 for rank in ranks if constrained]
     objective = cp.Minimize(mean + ridge / 2 * cp.sum_squares(x))
     cp.Problem(objective, limits).solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)

@@ -23,19 +23,19 @@ class ModelWire(Wire):
 
     def __init__(self, clock, rate, latency):
         self.clock, self.rate, self.latency, self.tamper = clock, rate, latency, lambda channel, contents: contents
-        self._sending, self._posted, self.coming = ([deque(), deque()] for _ in range(3))
+        self._sending, self._spare, self.coming = ([deque(), deque()] for _ in range(3))
         self.acknowledged, self.received, self.broken, self.has_overflowed = [0, 0], [0, 0], False, False
         self.free_at, self.waits, self.bytes = 0.0, [], 0
 
-    def send(self, channel, packet, size):
-        self.free_at = max(self.free_at, self.clock.now) + size / self.rate
-        self.waits.append((channel, self.free_at - self.clock.now))
-        self.other.coming[channel].append((self.free_at + self.latency, self.tamper(channel, bytes(packet.raw[:size]))))
-        self._sending[channel].append(None)
-        self.bytes += size
+    def listen(self, capacities, windows):
+        self._capacities = capacities
 
-    def post(self, channel, packet):
-        self._posted[channel].append(packet)
+    def send(self, channel, contents):
+        self.free_at = max(self.free_at, self.clock.now) + len(contents) / self.rate
+        self.waits.append((channel, self.free_at - self.clock.now))
+        self.other.coming[channel].append((self.free_at + self.latency, self.tamper(channel, bytes(contents))))
+        self._sending[channel].append([None])
+        self.bytes += len(contents)
 
     def is_quiet(self):
         return False
@@ -43,11 +43,8 @@ class ModelWire(Wire):
     def take(self, channel):
         if not self.coming[channel] or self.coming[channel][0][0] > self.clock.now:
             return None
-        packet = self._posted[channel].popleft()
-        contents = self.coming[channel].popleft()[1][: packet.capacity]
-        packet.raw[: len(contents)], packet.size = contents, len(contents)
         self.received[channel] += 1
-        return packet
+        return memoryview(bytearray(self.coming[channel].popleft()[1][: self._capacities[channel]]))
 
 
 class Pair:

@@ -43,8 +43,8 @@ class Fan:
 
     def carry(self, peer):
         if is_due := (outbox := self.sender.outboxes[peer]).is_due():
-            self.packet.size = outbox.write(self.packet, 0, self.packet.capacity)
-            self.inboxes[peer].absorb(self.packet, 0)
+            size = outbox.write(self.packet.raw, 0, self.packet.capacity)
+            self.inboxes[peer].absorb(self.packet.raw[:size], 0)
         return is_due
 
     def restart(self, peer):

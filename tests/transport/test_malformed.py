@@ -1,6 +1,7 @@
 """Whatever a peer or the store holds, a rank complains and goes on."""
 
 import collections
+import copy
 import json
 import random
 import struct
@@ -19,6 +20,8 @@ from torch_asydagp.transport import Grouping, Message, Rendezvous, View, agree_i
 from torch_asydagp.transport.gossip import Gossip, Topic
 from torch_asydagp.transport.links import dialer
 from torch_asydagp.transport.links.board import Board
+from torch_asydagp.transport.links.key_exchange import KeyExchange
+from torch_asydagp.transport.links.keys import TAMPERED
 from torch_asydagp.transport.links.packets import Packet
 from torch_asydagp.transport.links.parcel import Parcel
 from torch_asydagp.transport.links.wire import BULK, CONTROL
@@ -134,21 +137,21 @@ def test_fuzzed_messages_of_finish_are_refused_or_usable():
     assert ending.form("verdict", verdict.facts, 1, None) and refused > 200
 
 
-def test_fuzzed_cards_are_passed_over_or_whole():
+def test_fuzzed_cards_are_passed_over_or_whole(monkeypatch):
+    monkeypatch.setenv("ASYDAGP_SECRET", "ours")
     generator, store, counted = random.Random(0), dist.HashStore(), 0
     group = Mock(group_name="fuzzed", rank=lambda: 0, size=lambda: 2, get_group_store=lambda: store)
-    meeting, other = Rendezvous(group, restarts_together=False), Board(1, 1)
-    other.number = meeting.board.number
+    meeting, other = Rendezvous(group, restarts_together=False), Board(1, 2, 1)
+    name = meeting.board.name("card", 1)
     meeting.board.fields.update(digest="d", proposal=[1.0])
     calls = {"0": {"token": "t", "entries": {"a": "00"}}}
-    whole = {"rank": 1, "process": "p", "stage": "running", "digest": "d", "proposal": [1.0], "calls": calls}
+    whole = {"rank": 1, "process": "p", "stage": "running", "digest": "d", "proposal": [1.0], "seed": 1, "calls": calls}
     for tick in range(1500):
         card = {**whole, "tick": tick, "wants": [0], "calling": [0], **({"error": "e"} if tick % 7 == 0 else {})}
-        text = json.dumps(distort(generator, card))
-        raw = f"{other.sign(text)} {text}".encode()
-        meeting.store.set(other.key("card", 1), garble(generator, raw) if tick % 3 == 0 else raw)
+        raw = other.key.seal(name, json.dumps(distort(generator, card))).encode()
+        meeting.store.set(other.key.slot(name), garble(generator, raw) if tick % 3 == 0 else raw)
         meeting.store.set("trace/1", garble(generator, b"1 realm running 0"))
-        meeting.board.strays(meeting.store, [1])
+        meeting.board.traces(meeting.store, [1])
         for found in meeting._current(meeting.board.read(meeting.store, [1])).values():
             counted += 1
             assert found["digest"] == "" or all(type(each) in (int, float) for each in found["proposal"])
@@ -157,33 +160,79 @@ def test_fuzzed_cards_are_passed_over_or_whole():
     assert 100 < counted < 1000
 
 
+def test_a_fuzzed_key_exchange_ends_with_one_key_or_none():
+    generator, ended = random.Random(0), 0
+    for _ in range(200):
+        ranks, keys = [KeyExchange(rank, 2) for rank in range(2)], {}
+        for turn in range(8):
+            card = json.loads(json.dumps(ranks[1 - (rank := turn % 2)].fields))
+            card = distort(generator, card) if generator.random() < 0.4 else card
+            if rank not in keys and (key := ranks[rank].advance({1 - rank: card})):
+                keys[rank] = key.raw
+        assert len(set(keys.values())) <= 1
+        ended += len(keys) == 2
+    assert 50 < ended < 200
+
+
 def raw(channel, contents):
     def send(link):
-        packet = Packet(len(contents(link)))
-        packet.raw[: packet.capacity] = contents(link)
-        link.wire.send(channel, packet, packet.capacity)
+        link.wire._spare[channel].append(Packet(4 << 20))
+        link.wire.send(channel, contents(link))
 
     return send
+
+
+def on_the_way(change):
+    """The peer gets what `change(cipher, count, contents, ciphertext)` makes of the next frame."""
+
+    def send(link):
+        cipher = link.wire._cipher
+
+        def encrypt(channel, count, contents, out):
+            del cipher.encrypt
+            size = cipher.encrypt(channel, count, contents, out)
+            out[:size] = change(cipher, count, bytes(contents), bytes(out[:size]))
+            return size
+
+        cipher.encrypt = encrypt
+        link.greet(insist=True)
+
+    return send
+
+
+def as_sent(channel=CONTROL, earlier=0, by_the_peer=False):
+    def change(cipher, count, contents, ciphertext):
+        sender = copy.copy(cipher)
+        sender._side ^= by_the_peer
+        sender.encrypt(channel, count - earlier, contents, memoryview(out := bytearray(ciphertext)))
+        return out
+
+    return on_the_way(change)
 
 
 def piece(*sizes, text):
     return raw(BULK, lambda link: b"\1" + bytes(link._start - 1) + struct.pack("<3q", *sizes) + text)
 
 
-ATTACKS = {
-    "a parcel's size is false": piece(1 << 50, 5, 0, text=b"12345"),
-    "a parcel's label is not JSON": piece(0, 5, 0, text=b"{nope"),
-    "a frame has no header": raw(CONTROL, lambda link: b"short"),
-    "oversized": raw(CONTROL, lambda link: bytes(3 << 20)),
-}
+ATTACKS = [
+    ("a parcel's size is false", piece(1 << 50, 5, 0, text=b"12345")),
+    ("a parcel's label is not JSON", piece(0, 5, 0, text=b"{nope")),
+    ("a frame has no header", raw(CONTROL, lambda link: b"short")),
+    ("a packet is longer than any of this job", raw(CONTROL, lambda link: bytes(3 << 20))),
+    (TAMPERED, on_the_way(lambda *each: bytes([each[-1][0] ^ 1]) + each[-1][1:])),
+    (TAMPERED, as_sent(earlier=1)),
+    (TAMPERED, as_sent(channel=BULK)),
+    (TAMPERED, as_sent(by_the_peer=True)),
+]
 
 
 @pytest.mark.processes
-def test_a_rank_drops_a_link_that_brings_nonsense_and_makes_another():
+def test_a_rank_drops_a_link_that_brings_nonsense_or_was_tampered_with_and_makes_another_with_new_keys():
     def train(rank):
         x, opt = quadratic.make(rank)
         mesh = opt._manager.transport._mesh
-        for attack in ATTACKS.values():
+        found, secrets = [], set()
+        for _, attack in ATTACKS:
             dist.barrier()
             link = mesh.links[1 - rank]
             dist.barrier()
@@ -193,13 +242,16 @@ def test_a_rank_drops_a_link_that_brings_nonsense_and_makes_another():
             while mesh.links.get(1 - rank, link) is link or mesh.view.membership.active != {0, 1}:
                 quadratic.step(rank, x, opt)
             quadratic.step(rank, x, opt)
-        return quadratic.solve(rank, x, opt).complete, quadratic.values(x)
+            found.append(link.complaint)
+            secrets.add(link.wire._cipher._shared)
+        return quadratic.solve(rank, x, opt).complete, quadratic.values(x), found, secrets
 
     with Job(2, train) as job:
-        complete, points = zip(*job.results(), strict=True)
+        complete, points, found, secrets = zip(*job.results(), strict=True)
     quadratic.assert_all_at(points, quadratic.optimum(range(2)))
     assert all(complete)
-    for complaint in [*list(ATTACKS)[:-1], "a packet is longer than any of this job"]:
+    assert found[0] == [complaint for complaint, _ in ATTACKS] and len(secrets[0]) == len(ATTACKS)
+    for complaint in found[0]:
         assert any(
             f"dropped its link to rank 1, and will make another: {complaint}" in each for each in job.warnings[0]
         )

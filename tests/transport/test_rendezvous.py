@@ -2,9 +2,7 @@
 
 import math
 import os
-import shutil
 import signal
-import subprocess
 import time
 from unittest import mock
 
@@ -22,10 +20,12 @@ from torch_asydagp.transport.links import board as board_module
 pytestmark = pytest.mark.processes
 
 
-def test_nothing_that_earlier_attempts_left_in_the_store_counts():
+@pytest.mark.parametrize("secret", ["", "ours"])
+def test_nothing_that_earlier_attempts_left_in_the_store_counts(secret):
     """The second attempt has a slow rank and a failure, and the third another world size and other settings."""
 
     def attempt(rank, number):
+        os.environ["ASYDAGP_SECRET"] = secret
         time.sleep(rank * (number[0] == 2))
         for _ in range(2):
             x, opt = quadratic.make(rank, **{0: {}, 1: {"pace": -rank}, 2: {"compress": True}}[number[0]])
@@ -47,8 +47,10 @@ def test_nothing_that_earlier_attempts_left_in_the_store_counts():
     quadratic.assert_all_at(points, quadratic.optimum(range(2)), atol=1e-5)
 
 
-def test_a_rank_that_comes_after_another_has_failed_and_gone_is_told():
+@pytest.mark.parametrize(("secret", "told"), [("ours", "pace must be"), ("", "ValueError: see that rank's own output")])
+def test_a_rank_that_comes_after_another_has_failed_and_gone_is_told(secret, told):
     def start(rank, has_failed):
+        os.environ["ASYDAGP_SECRET"] = secret
         while rank and not has_failed[0]:
             time.sleep(0.05)
         try:
@@ -56,7 +58,8 @@ def test_a_rank_that_comes_after_another_has_failed_and_gone_is_told():
         finally:
             has_failed[0] = 1
 
-    assert all("pace must be" in each.message for each in run(2, start, shared_array("i", 1), allow_failures=True))
+    first, second = run(2, start, shared_array("i", 1), allow_failures=True)
+    assert "pace must be" in first.message and told in second.message
 
 
 @pytest.mark.parametrize(
@@ -64,6 +67,7 @@ def test_a_rank_that_comes_after_another_has_failed_and_gone_is_told():
     [
         ("GLOO_SOCKET_IFNAME", "nowhere0", "Unable to find address for: nowhere0"),
         ("GLOO_DEVICE_TRANSPORT", "UV", "libuv"),
+        ("GLOO_DEVICE_TRANSPORT", "TCP_TLS", "leave GLOO_DEVICE_TRANSPORT unset"),
     ],
 )
 def test_all_ranks_hear_why_one_can_make_no_link(name, value, cause):
@@ -151,9 +155,10 @@ def test_a_late_rank_joins_however_long_its_set_up_takes():
     assert not any(job.warnings.values())
 
 
-def test_no_rank_starts_afresh_while_a_card_might_be_live():
+def test_no_rank_starts_afresh_while_a_card_might_be_live(monkeypatch):
+    monkeypatch.setenv("ASYDAGP_SECRET", "ours")
     store = dist.HashStore()
-    watcher, writer = board_module.Board(0, 1), board_module.Board(1, 1)
+    watcher, writer = board_module.Board(0, 2, 1), board_module.Board(1, 2, 1)
     with mock.patch.object(board_module, "time") as clock:
 
         def undecided_at(now):
@@ -167,7 +172,7 @@ def test_no_rank_starts_afresh_while_a_card_might_be_live():
         clock.monotonic.return_value = 50.0
         assert watcher.undecided(), "time without a look says nothing"
         assert not undecided_at(50.0) and not watcher.is_live(1)
-        board_module.Board(1, 1).post(store)
+        board_module.Board(1, 2, 1).post(store)
         assert undecided_at(51.0) == [1], "a restarted rank's card is new"
 
 
@@ -222,38 +227,46 @@ def test_a_stranger_can_neither_join_nor_end_the_job():
     assert any("rank 1 came with another ASYDAGP_SECRET" in each for each in job.warnings[0])
 
 
-def test_a_link_is_refused_unless_its_other_end_proves_the_secret():
+def test_a_link_is_refused_unless_its_other_end_has_the_key():
     def start(rank):
-        from torch_asydagp.transport.links.wire import Wire
+        from torch_asydagp.transport.links import keys
 
         if rank == 1:  # As if a stranger had reached gloo's port first.
-            swap = Wire.swap
-            Wire.swap = lambda self, proof: swap(self, proof[::-1])
+            keys.Cipher._key = lambda *_: keys.AESGCM(bytes(32))
         x, opt = quadratic.make(rank)
         quadratic.solve(rank, x, opt)
 
-    assert all("did not prove that it knows" in each.message for each in run(2, start, allow_failures=True))
+    assert all("did not prove that it has" in each.message for each in run(2, start, allow_failures=True))
 
 
-@pytest.mark.skipif(shutil.which("openssl") is None, reason="makes a certificate with openssl")
-def test_over_tls(tmp_path):
-    key, certificate = tmp_path / "key.pem", tmp_path / "certificate.pem"
-    request = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=job", "-days", "1"]
-    subprocess.run([*request, "-keyout", key, "-out", certificate], check=True, capture_output=True, timeout=60)
+def test_with_no_secret_nobody_can_take_the_place_of_a_rank_that_has_died():
+    def train(rank, board):
+        del os.environ["ASYDAGP_SECRET"]
+        return keep_training(rank, board, {})
 
+    board = Board(3)
+    with Job(3, train, board, restartable=True) as job:
+        job.wait_for(board.rows[:, -1].all, "the start")
+        job.kill(2)
+        board.rows[2] = 0
+        job.start(2)
+        assert "secrets.token_hex" in job.results([2], allow_failures=True)[0].message and not board.rows[2].any()
+        assert conclude(job, board, [0, 1])[0].lost == (2,)
+
+
+def test_late_ranks_need_a_secret_and_other_ids_are_other_jobs():
+    def start(rank):
+        with pytest.raises(ValueError, match=r"takes late ranks needs ASYDAGP_SECRET.*secrets.token_hex"):
+            quadratic.make(rank, min_ranks=1)
+        os.environ["TORCHELASTIC_RUN_ID"] = f"job {rank}"
+        quadratic.make(rank)
+
+    assert all("disagree on the job's --rdzv-id" in each.message for each in run(2, start, allow_failures=True))
+
+
+def test_a_secret_from_a_file_reads_like_a_clean_one():
     def train(rank):
-        files = {"PKEY": key, "CERT": certificate, "CA_FILE": certificate}
-        os.environ.update({f"GLOO_DEVICE_TRANSPORT_TCP_TLS_{name}": str(path) for name, path in files.items()})
-        os.environ["GLOO_DEVICE_TRANSPORT"] = "TCP_TLS"
-        x = torch.full((300_000,), float(rank), requires_grad=True)
-        with AsyDAGP([x], lr=0.5) as opt:
-            for _ in opt.steps(tol=1e-3):
-                x.grad = x.detach() - rank
-                opt.step()
-        return (x - 0.5).abs().max().item()
+        os.environ["ASYDAGP_SECRET"] = ["ours", "ours\r\n"][rank]
+        return quadratic.solve(rank, *quadratic.make(rank)).complete
 
-    with Job(2, train) as job:
-        results = job.results(allow_failures=True)
-    if any("unsupported gloo device" in getattr(each, "message", "") for each in results):
-        pytest.skip("this build of torch has no TLS transport")
-    assert max(results) < 1e-4
+    assert all(run(2, train, fresh=True))

@@ -20,6 +20,7 @@ from ..job.manager import Manager
 from ..job.process_group import MemberLostError, World, as_launched, live_world
 from ..job.sync import Admission
 from ..model.loaded_early import disown
+from ..model.local import Local
 from ..model.shards import is_sharded
 from ..model.together import held_by
 from ..optimizer import AsyDAGP
@@ -45,6 +46,8 @@ class Ranks:
     def __init__(self, arguments: dict[str, Any]) -> None:
         """AsyDAGP's options are taken out of `arguments`, which leaves the framework's own."""
         self.options = {name: arguments.pop(name) for name in _OPTION_NAMES & arguments.keys()}
+        # Each optimizer reads them anew, and so does the loading of a checkpoint.
+        self.options |= {name: list(value) for name, value in self.options.items() if isinstance(value, Iterator)}
         self.optimizers: list[AsyDAGP] = []
         self.world: World | None = None
         self._training_since: float | None = None
@@ -96,8 +99,11 @@ class Ranks:
                 options["min_ranks"] = self.world.numbering[1]
             if self.counts_steps:
                 disown(optimizer)
+            if options["model"] is None:  # Most of what is local is then another optimizer's.
+                own = Local(options.get("local"), []).tensors()
+                options["local"] = [param for param in params_of(optimizer) if param in own]
             with as_launched():
-                optimizer = AsyDAGP(optimizer, **options | {"constraint": self._own(options.get("constraint"))})
+                optimizer = AsyDAGP(optimizer, **options | {name: self._own(name) for name in ("constraint", "weight")})
         self.optimizers.append(optimizer)
         optimizer._schedules.hears_calls = not self.counts_steps
         if self.world is not None and (manager := optimizer._manager).size == self.world.size:
@@ -109,6 +115,11 @@ class Ranks:
         if not self.optimizers:
             raise RuntimeError("average() needs an optimizer that has been set up")
         return self.optimizers[0].average(name, value)
+
+    def count_alike(self) -> None:
+        """Have the loader by which the first optimizer's gradient counts weigh the others' too."""
+        for manager in (managers := self.managers)[1:]:
+            manager.count_by(managers[0].loader_size)
 
     def note_training(self) -> None:
         """A step is under way, so the set-up or an evaluation is over."""
@@ -217,18 +228,18 @@ class Ranks:
         assert self.world is not None
         self.world.leave(reason)
 
-    def _own(self, constraint: Any) -> Any:
-        """It may be a list or dict by rank, since a script may be read before its rank is known."""
-        rank, size = self.rank, self.size
-        if isinstance(constraint, list | tuple):
-            if len(constraint) != size:
-                raise ValueError(f"a list of constraints needs one for each of the {size} ranks, got {len(constraint)}")
-            return constraint[rank]
-        if isinstance(constraint, Mapping):
-            if strays := [key for key in constraint if key not in range(size)]:
-                raise ValueError(f"there is a constraint for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
-            return constraint.get(rank)
-        return constraint
+    def _own(self, name: str) -> Any:
+        """Return this option. It may be a list or dict by rank, since a script may be read before its rank is known."""
+        rank, size, value = self.rank, self.size, self.options.get(name)
+        if isinstance(value, list | tuple):
+            if len(value) != size:
+                raise ValueError(f"a list of {name}s needs one for each of the {size} ranks, got {len(value)}")
+            return value[rank]
+        if isinstance(value, Mapping):
+            if strays := [key for key in value if key not in range(size)]:
+                raise ValueError(f"there is a {name} for rank {strays[0]!r}, but the ranks are 0 to {size - 1}")
+            return value.get(rank)
+        return value
 
     def _follow_consensus(self) -> None:
         lead, *others = self.managers

@@ -18,6 +18,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from ..job.data.rows import Rows
+from ..job.data.sizes import LoaderSize
 from ..job.process_group import SET_UP
 from ..job.shutdown.lifetime import failing_the_exit
 from ._base import Ranks, trains, weakly
@@ -80,7 +81,9 @@ class OwnLoop(Ranks):
         self._look()
         self.point_out_waiting(self._advice)
 
-    def batches(self, loader: Any, epochs: float, rows: Rows | None, own: Iterable[Any] | None) -> Iterator[Any]:
+    def batches(
+        self, loader: Any, epochs: float, rows: Rows | None, own: Iterable[Any] | None, size: LoaderSize | None = None
+    ) -> Iterator[Any]:
         """`rows` are the loader's if every rank can read them. Otherwise each goes round its `own`."""
         if not self.managers:
             raise RuntimeError("batches() needs an optimizer that has been set up, and is not finished")
@@ -92,7 +95,9 @@ class OwnLoop(Ranks):
         self.shared = loader
         try:
             with self.admitting(place, lambda: None) as admission:
-                yield from lead._work.batches(lead._work.feed(loader, rows, own=own), epochs, progress_bar=False)
+                feed = lead._work.feed(loader, rows, own=own, size=size)
+                self.count_alike()
+                yield from lead._work.batches(feed, epochs, progress_bar=False)
                 self.agree()
                 if admission is not None:  # The consensus may have waited for a rank to come back.
                     admission.run()

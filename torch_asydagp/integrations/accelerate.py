@@ -22,6 +22,7 @@ from . import _accelerate_data as data
 from ._base import ours, trains
 from ._clipping import clip_norm, clip_values
 from ._files import load_own_file, own_path
+from ._local import keeping_own
 from ._own_loop import OwnLoop, announce
 from ._private_parts import require
 
@@ -32,7 +33,7 @@ require(DataLoaderShard, "begin", "end", "_non_blocking")
 
 
 class AsyDAGPAccelerator(Accelerator):
-    """An `Accelerator` that takes AsyDAGP's options beside its own. `constraint` may be a list or dict by rank.
+    """An `Accelerator` that takes AsyDAGP's options beside its own. `constraint` and `weight` may be lists by rank.
 
     A loop over a prepared loader takes the batches that it would under DDP, and all ranks hold the same model when it
     ends. `batches()` shares the work, and `average()` logs without waiting.
@@ -136,6 +137,7 @@ class AsyDAGPAccelerator(Accelerator):
         self._wrap_optimizers(without_model_too=True)
         folders: list[str] = []
         with contextlib.ExitStack() as stack:
+            stack.enter_context(keeping_own(self._ranks, self._models))
             stack.enter_context(self.register_load_state_pre_hook(lambda _, folder: folders.append(folder)))
             for index, prepared in enumerate(self._optimizers):
                 path = functools.partial(lambda index: _optimizer_file(folders[0], index), index)

@@ -23,8 +23,8 @@ class _EpochLoop(SharingEpochs, _TrainingEpochLoop):
 class AsyDAGPStrategy(TrainerStrategy, DDPStrategy):
     """A strategy for `Trainer` or `Fabric`. It takes AsyDAGP's options, and those of `DDPStrategy` for launching.
 
-    `constraint` may be a list or dict by rank. Under the Trainer, `global_step` follows the job's progress, and ranks
-    meet only to validate, to save and to end an epoch. Under Fabric, `fabric.strategy.batches()` shares the work.
+    `constraint` and `weight` may be lists by rank. Under the Trainer, `global_step` follows the job's progress, and
+    ranks meet only to validate, save and end an epoch. Under Fabric, `fabric.strategy.batches()` shares the work.
 
     Args:
         share_work: whether quick ranks take more of the Trainer's steps. By default they do if all can read all rows,
@@ -34,8 +34,8 @@ class AsyDAGPStrategy(TrainerStrategy, DDPStrategy):
     package, base, epoch_loop = "lightning.pytorch", DDPStrategy, _EpochLoop
 
     def __init__(self, *, share_work: bool | None = None, **arguments: Any) -> None:
-        self._arguments = dict(arguments)
         super().__init__(share_work=share_work, **arguments)
+        self._arguments = arguments | self._ranks.options
 
     # The two frameworks' strategies have clashing methods. So once Fabric reads a name that only it has, this object
     # passes everything on to a strategy of that kind.

@@ -1,10 +1,11 @@
 """AsyDAGP under the Hugging Face Trainer."""
 
+import contextlib
 import dataclasses
 import functools
 import os
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from . import _accelerate_data as data
 from ._base import Ranks
 from ._clipping import clip_norm
 from ._files import load_own_file, own_path
+from ._local import keeping_own, restore_own
 from ._private_parts import require
 from ._trainer_epochs import Epochs
 
@@ -30,10 +32,11 @@ require(Trainer, "_run_epoch", "_init_training_state", "_maybe_log_save_evaluate
 require(Trainer, "_get_num_items_in_batch", "_track_num_input_tokens", "_clip_grad_norm", "_get_grad_norm")
 require(Trainer, "_globalstep_last_logged", "_total_loss_scalar", "_get_learning_rate", "_tr_loss")
 require(Trainer, "_save_optimizer_and_scheduler", "_load_optimizer_and_scheduler", "_set_sync_gradients")
+require(Trainer, "_load_from_checkpoint", "_load_best_model")
 
 
 class AsyDAGPTrainer(Trainer):
-    """A `Trainer` that takes AsyDAGP's options beside its own. `constraint` may be a list or dict by rank.
+    """A `Trainer` that takes AsyDAGP's options beside its own. `constraint` and `weight` may be lists by rank.
 
     `state.global_step` follows the job's progress. Ranks meet only to evaluate and to save, and then hold the same
     model. To use it with another subclass, put it first: `class Mine(AsyDAGPTrainer, Seq2SeqTrainer)`.
@@ -142,6 +145,24 @@ class AsyDAGPTrainer(Trainer):
         for optimizer in self._ranks.optimizers if (rank := self._ranks.rank) else ():
             os.makedirs(output_dir, exist_ok=True)
             torch.save(optimizer.state_dict(), own_path(os.path.join(output_dir, OPTIMIZER_NAME), rank))
+
+    def _load_from_checkpoint(self, resume_from_checkpoint: str, *args: Any, **kwargs: Any) -> None:
+        with self._loading_model(resume_from_checkpoint):
+            super()._load_from_checkpoint(resume_from_checkpoint, *args, **kwargs)
+
+    def _load_best_model(self) -> None:
+        with self._loading_model(self.state.best_model_checkpoint or ""):
+            super()._load_best_model()
+
+    @contextlib.contextmanager
+    def _loading_model(self, folder: str) -> Iterator[None]:
+        assert self.model is not None
+        with keeping_own(self._ranks, [self.model]) as local:
+            yield
+        paths = [own_path(os.path.join(folder, OPTIMIZER_NAME), self._ranks.rank)]
+        restore_own(
+            self._ranks, local, (torch.load(each, "cpu", weights_only=True) for each in filter(os.path.exists, paths))
+        )
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         with load_own_file(self._ranks.optimizers[0], lambda: os.path.join(checkpoint or "", OPTIMIZER_NAME)):

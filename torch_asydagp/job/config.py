@@ -42,6 +42,7 @@ class Options:
     topology: Topology | None
     gains: Mapping[str, float | None]
     max_grad_norm: float | None
+    weight: float | None
     faults: Faults | None
     init_sync: bool
     messages: str
@@ -61,6 +62,8 @@ class Options:
         number("lost_after", self.lost_after, launched.LOST_AFTER_RANGE)
         if self.max_grad_norm is not None:
             number("max_grad_norm", self.max_grad_norm, "(0, inf]")
+        if self.weight is not None:
+            number("weight", self.weight, "(0, 1e30]")
         if self.send_every is not None:
             number("send_every", integer("send_every", self.send_every, 1), "[1, 1e6]")
         if self.min_ranks is not None and integer("min_ranks", self.min_ranks, 1) > size:
@@ -109,6 +112,7 @@ class Options:
                 for v in range(topology.size)
             },
             **{name: "the default" if value is None else str(float(value)) for name, value in self.gains.items()},
+            "weight": "none" if self.weight is None else "one",
             "init_sync": str(bool(self.init_sync)),
             "compress": "the default" if is_default else str(self.bits(layout, topology) or False),
             "min_ranks": str(self.needed(len(grouping.node))),

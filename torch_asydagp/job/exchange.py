@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import networkx as nx
 from torch import Tensor
 
+from ..method import weighting
 from ..method.mixing import News
 from ..method.policy import Plan, Policy, Timing
 from ..method.rule import Heard, Scale, State
@@ -19,13 +20,14 @@ from .pacing import Pacer
 from .progress import STEPS, TAKEN
 from .rejoining import Rejoining
 from .resuming import Origin
+from .weights import Weights
 
 STAMP_LENGTH = 4  # An update's round, its origin, the steps that all ranks had taken, and `Heterogeneity.report`.
 
 
 class Exchange:
-    def __init__(self, transport: Transport, policy: Policy, pacer: Pacer, notices: Notices) -> None:
-        self.transport, self.policy, self.notices, self.pacer = transport, policy, notices, pacer
+    def __init__(self, transport: Transport, policy: Policy, pacer: Pacer, notices: Notices, weights: Weights) -> None:
+        self.transport, self.policy, self.notices, self.pacer, self.weights = transport, policy, notices, pacer, weights
         self._nodes, self._node = transport.grouping.node, transport.grouping.node[transport.rank]
         self.group_size = len(transport.grouping.group_of(transport.rank))
         self.rejoining, self.absences = Rejoining(policy, self._node), Absences(transport)
@@ -33,6 +35,7 @@ class Exchange:
         self._heard_at: dict[int, int] = {}  # This rank's step at which each in-neighbour was last heard.
         self._revision = -1
         self._adopt(transport.view)
+        self.share = weights.share(self._weighed)
         self._phases, self._training = transport.phases(), list(self.view.membership.active)
 
     @property
@@ -40,9 +43,11 @@ class Exchange:
         return int(self.policy.rounds.number[self._node])
 
     @property
-    def needs(self) -> tuple[float, bool, float, int]:
-        """What the graph in force asks of `Stepper.adapt`."""
-        return float(self.policy.damping[self._node]), self.policy.has_filters, self._weight, self._count
+    def needs(self) -> tuple[float, bool, float, float, int]:
+        """What the graph and the weights in force ask of `Stepper.adapt`."""
+        policy = self.policy
+        on_lr = weighting.on_lr(self.share.of_node, 0.0 if policy.matching is None else policy.matching.sensitivity)
+        return float(policy.damping[self._node]) * on_lr, policy.has_filters, *self.share, self._count
 
     @property
     def urge(self) -> Callable[[float, float, float], Scale] | None:
@@ -54,13 +59,14 @@ class Exchange:
         return self.origin.newer_node() if (node := self.transport.node_ahead) is None else node
 
     def follow(self) -> None:
-        """Adapt to a change of membership, and tell the user."""
+        """Adapt to a change of membership or of weights, and tell the user."""
         transport = self.transport
         if transport.revision != self._revision or transport.view is not self.view:
             self._revision, self._phases = transport.revision, transport.phases()
             if (view := transport.view) is not self.view:
                 self._adopt(view)
             self._training = [rank for rank in view.membership.active if self._phases[rank] <= Phase.TRAINING]
+        self.share = self.weights.share(self._weighed)
         self.notices.report()
 
     def has_news(self) -> bool:
@@ -77,7 +83,7 @@ class Exchange:
         with transport.receive(
             list(self._shares), stand_in, lambda stamp: self.origin.outdates(stamp[1])
         ) as everything:
-            heard, rounds, period, stamps = {}, [], 1.0, []
+            heard, rounds, period, stamps, on_mixing = {}, [], 1.0, [], weighting.on_mixing(self.share.of_node)
             for (peer, (w, q)), held in zip(self._shares.items(), everything, strict=True):
                 if held.fresh or peer not in self._heard_at:
                     self._heard_at[peer] = number
@@ -87,7 +93,7 @@ class Exchange:
                     rounds.append(int(held.stamp[0]) if held.stamp is not None and held.is_whole else UNHEARD)
                     period = max(period, held.period)
                     stamps.append(held.stamp)
-                heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w, q)
+                heard[self._nodes[peer]] = Heard(held.parts[0], held.parts[1], w * on_mixing, q)
             total, oldest = transport.total(TAKEN) + bool(rows) * self.group_size, min(rounds, default=None)
             length = state.x.numel()
             fresh = [sum(each.stop - each.start for each in held.fresh) / length for held in everything]
@@ -100,7 +106,7 @@ class Exchange:
                 news = self._news(everything, fresh, policy.matching.mixing.total)
                 evenness = self._speeds.evenness(transport.tally()[TAKEN], self._training, period)
                 timing = Timing(total, max(1, len(self._training)), period, evenness)
-                weight, plan = policy.plan_step(self._node, oldest, timing, news, self.group_size)
+                weight, plan = policy.plan_step(self._node, oldest, timing, news, self.group_size, on_mixing)
                 near = [
                     Heard(each.a, each.b, weight if new else 0.0, each.q, held.fresh if new and new.share < 1 else None)
                     for each, held, new in zip(near, everything, news, strict=True)
@@ -140,7 +146,7 @@ class Exchange:
         self.view, rank = view, self.transport.rank
         self._speeds = Speeds(rank, self.transport.tally()[TAKEN])
         graph, grouping = view.nodes.copy(), self.transport.grouping
-        self._weight = self.group_size * len(graph) / sum(len(grouping.groups[node]) for node in graph)
+        self._weighed = list(graph)
         graph.remove_nodes_from(grouping.nodes_of(view.membership.retired))
         self._count = len(graph)
         self.policy.fit(Topology.from_networkx(nx.convert_node_labels_to_integers(graph)), list(graph))

@@ -22,6 +22,7 @@ from . import start
 from .config import Options
 from .consensus.rounds import Consensus
 from .consensus.summary import Intent
+from .data.sizes import LoaderSize
 from .loop.turns import Budget
 from .metrics.averages import Averages, Sums
 from .metrics.monitor import Monitor
@@ -49,6 +50,7 @@ class Manager:
         is_spare: whether the others can read its rows.
         untrained: what is shared beside the parameters.
         budget: that of the shared loop that is running.
+        max_steps: the cap on `taken` in the latest loop, if it has one.
         seed: one that all ranks have.
     """
 
@@ -60,6 +62,8 @@ class Manager:
         self.progress, self.stalls = Progress(self.rank, self.size), Stalls(weakref.proxy(self))
         self.averages, self.sums = Averages(self.progress), Sums(self.progress)
         self.budget: Budget | None = None
+        self.max_steps: int | None = None
+        self.loader_size: LoaderSize | None = None
         self.taken, self.early_batches, self.is_spare = 0, 0.0, False
         self._last_stats: dict[str, float] | None = None
 
@@ -75,7 +79,13 @@ class Manager:
 
     @torch.no_grad()
     def join(
-        self, holder: Any, model: Any, buffers: Any, constraint: Projection | None, monitor: Callable[[], Monitor]
+        self,
+        holder: Any,
+        model: Any,
+        buffers: Any,
+        local: Any,
+        constraint: Projection | None,
+        monitor: Callable[[], Monitor],
     ) -> None:
         """Wait for the other ranks. `holder` has the `param_groups`, and is wrapped if it is an optimizer.
 
@@ -85,8 +95,10 @@ class Manager:
         self.holder, self._constraint, rendezvous, options = holder, constraint, self._rendezvous, self._options
         with contextlib.ExitStack() as releases:
             with self.telling_errors():
-                shared = Shared(model, buffers, holder.param_groups)
+                shared = Shared(model, buffers, local, holder.param_groups)
                 options.check(self.size)
+                if rendezvous is not None:
+                    rendezvous.expect(options.needed(self.size))
                 has_all = options.needed(self.size) == self.size
                 self._group = form_group(rendezvous, options.sync_within, self._world, has_all=has_all)
                 self.grouping = Grouping.consecutive(1) if rendezvous is None else rendezvous.grouping
@@ -176,6 +188,10 @@ class Manager:
                 "step() cannot be captured in a CUDA graph, since each one goes by what has come from the other ranks. "
                 "Capture the forward and backward passes, and call step() after each replay"
             )
+        if self.budget is not None and self.max_steps is not None and self.taken >= self.max_steps:
+            raise RuntimeError(
+                f"rank {self.rank} has taken its max_steps of {self.max_steps}; nothing was changed or sent"
+            )
         with signals.deferred():
             if any(param.requires_grad and param.grad is not None for _, param in self.stepper.layout.frozen):
                 self.regroup()
@@ -215,14 +231,24 @@ class Manager:
         if isinstance(self._rendezvous, Rendezvous) and self.transport is not None:
             self.transport.set_spare(is_shared)
 
+    def count_by(self, size: LoaderSize | None) -> None:
+        """From now on this rank counts by that loader, unless it has a `weight`. With none, all count equally."""
+        self.loader_size = size
+        self.tell_weight()
+
+    def tell_weight(self) -> None:
+        if self.exchange is not None:
+            counts = (None, None) if self.loader_size is None else self.loader_size.counts(self.progress.epoch_length)
+            self.exchange.weights.count_loader(*counts)
+
     def prepare_loop(self, method: str) -> None:
         self.require_open(method)
         if isinstance(self._rendezvous, VirtualRendezvous):
             raise RuntimeError("simulated ranks have no loops of their own: use Cluster.turns()")
         self.follow_unfreezing()
 
-    def begin_loop(self, budget: Budget) -> None:
-        self.budget, self.progress.is_counting = budget, True
+    def begin_loop(self, budget: Budget, max_steps: int | None) -> None:
+        self.budget, self.max_steps, self.progress.is_counting = budget, max_steps, True
         with torch.no_grad():
             self.restore_given_model()
         self.keep_schedules()
@@ -268,8 +294,8 @@ class Manager:
             self._lifetime.close(Phase.DONE)
             self.stepper.close()
             try:
-                if self._rendezvous is not None:
-                    self._rendezvous = start.open_rendezvous(self._world)
+                if isinstance(self._rendezvous, Rendezvous):
+                    self._rendezvous = start.open_rendezvous(self._world, self._rendezvous)
                 if self._rendezvous is not None:
                     self._rendezvous.grouping = self.grouping
                 stepper.take_over(self.stepper)

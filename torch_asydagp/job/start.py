@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import astuple
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -30,10 +31,13 @@ from .exchange import Exchange
 from .metrics.notices import Notices
 from .pacing import Pacer
 from .process_group import LiveGroup
+from .weights import Weights
 
 
-def open_rendezvous(group: dist.ProcessGroup | VirtualRendezvous | None) -> Rendezvous | VirtualRendezvous | None:
-    """Return None for a world of one."""
+def open_rendezvous(
+    group: dist.ProcessGroup | VirtualRendezvous | None, earlier: Rendezvous | None = None
+) -> Rendezvous | VirtualRendezvous | None:
+    """Return None for a world of one. With the key of an `earlier` one, it needs none of the ranks that are lost."""
     if isinstance(group, VirtualRendezvous):
         return group
     if group is None and not (dist.is_available() and dist.is_initialized()):
@@ -47,7 +51,8 @@ def open_rendezvous(group: dist.ProcessGroup | VirtualRendezvous | None) -> Rend
     group = group.launched if isinstance(group, LiveGroup) else group
     if not isinstance(group, dist.ProcessGroup):
         raise ValueError(f"process_group must be a group that this rank belongs to, got {group!r}")
-    return Rendezvous(group, restarts_together=launched.restarts_together()) if group.size() > 1 else None
+    key = None if earlier is None else earlier.board.key
+    return Rendezvous(group, restarts_together=launched.restarts_together(), key=key) if group.size() > 1 else None
 
 
 def make_stepper(
@@ -55,7 +60,7 @@ def make_stepper(
 ) -> Stepper:
     """`holder` has the `param_groups`, and is wrapped if it is an optimizer. `group` is this rank's `sync_within`."""
     groups, inner = holder.param_groups, holder if isinstance(holder, torch.optim.Optimizer) else None
-    check_parameters(layout := Layout(groups, shared.names, shared.ignored))
+    check_parameters(layout := Layout(groups, shared.names, shared.local.tensors()))
     if group is not None:
         return GroupStepper(layout, groups, inner, constraint, shared.models, group, grouping.slices)
     lockstep, shard = lockstep_of_mesh(((entry.name, entry.param) for entry in layout.entries), world)
@@ -83,9 +88,8 @@ def connect(
     shared: Shared,
 ) -> Links:
     """Compare settings, link up and share the model."""
-    seed: float = torch.initial_seed() % (1 << 32)
     if rendezvous is None:
-        return Links(None, topology, gains, False, int(seed))
+        return Links(None, topology, gains, False, torch.initial_seed() % (1 << 32))
     layout, others = stepper.layout, shared.at_start()
     settings = options.shared(rendezvous.grouping, layout)
     if stepper.shard and not rendezvous.grouping:
@@ -94,8 +98,8 @@ def connect(
     if bits := options.bits(layout, topology):
         warm_up(bits, layout.dtype, layout.device)
     # Rank 0's gains, in case another CPU rounds the search differently, and its default graph, in case only some wrap.
-    wraps, seed, *chosen = rendezvous.compare(
-        settings, [*map(float, (stepper.wrapped is not None, seed, *astuple(gains)))], options.needed(rendezvous.size)
+    wraps, *chosen = rendezvous.compare(
+        settings, [*map(float, (stepper.wrapped is not None, *astuple(gains)))], options.needed(rendezvous.size)
     )
     gains, needs_all = Gains(*chosen), options.on_lost == "raise"
     topology = options.graph(topology.size, layout, wraps=bool(wraps))
@@ -113,14 +117,17 @@ def connect(
     )
     try:
         transport.post(HAS_SET, bool(stepper.regions))
+        weights = Weights(transport, options.weight)
         stepper.lockstep.on_idle = transport.check_group if rendezvous.grouping else int
         stepper.begin()  # Not before the transport, which keeps this rank's card live for those that still look for it.
         rejoined = stepper.lockstep.any(Point.START, transport.join(share_model=options.init_sync))
+        if stepper.shard and np.ptp(stepper.lockstep.share(Point.START, float(options.weight or 0))):
+            raise ValueError("the ranks of one sharded model need one weight, since FSDP takes their plain mean")
         stepper.scatter()
         stepper.share(untrained)
         policy = Policy(topology, gains, options.gains, stepper.matching)
         notices = Notices(transport, raise_on_loss=needs_all)
-        exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices)
+        exchange = Exchange(transport, policy, Pacer(transport, float(options.pace)), notices, weights)
         stepper.adapt(*exchange.needs)
         if rejoined:
             exchange.rejoining.begin()
@@ -129,4 +136,4 @@ def connect(
         if isinstance(error, RuntimeError | ValueError) and not rendezvous.is_running:
             rendezvous.fail(error)
         raise
-    return Links(exchange, topology, gains, rejoined, int(seed))
+    return Links(exchange, topology, gains, rejoined, rendezvous.seed)

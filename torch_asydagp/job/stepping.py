@@ -114,6 +114,7 @@ class Stepping:
         manager, stepper = self._manager, self._stepper
         exchange.pacer.wait()
         manager.schedules.share_lrs(groups, exchange.transport, is_outside=manager.sync.is_outside)
+        manager.tell_weight()
         exchange.follow()
         stepper.adapt(*exchange.needs)
         node_ahead = self._findings.node_ahead if stepper.lockstep else exchange.node_ahead

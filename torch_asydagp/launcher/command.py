@@ -8,6 +8,7 @@ from torch.distributed.elastic.multiprocessing import Std
 from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 from torch.distributed.run import determine_local_world_size, get_args_parser
 
+from ..transport import HOW_TO_MAKE_A_SECRET, SECRET, secret
 from . import bootstrap
 from .host import Plan, outlives_ranks, run
 
@@ -88,6 +89,11 @@ def _plan(args: argparse.Namespace) -> Plan:
     if args.standalone and int(most) > 1:
         raise ValueError("--standalone is for one host; leave it out with --nnodes")
     address, port = _endpoint(args, is_alone=int(most) == 1 and args.store == "auto")
+    if int(most) > 1 and args.store != "only" and (args.max_restarts or int(least) < int(most)) and not secret():
+        raise ValueError(
+            f"a job that takes late or restarted ranks from other hosts needs {SECRET}, or anyone could take their "
+            f"place. {HOW_TO_MAKE_A_SECRET}"
+        )
     logs = args.log_dir, Std.from_str(args.redirects), Std.from_str(args.tee)
     return Plan(
         _program(args),

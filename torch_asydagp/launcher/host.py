@@ -1,10 +1,13 @@
 """One host's part in a job: the store, its place, and its ranks."""
 
 import contextlib
+import hashlib
 import logging
 import os
 import secrets
+import shlex
 import signal
+import socket
 import sys
 import tempfile
 import time
@@ -18,8 +21,8 @@ from torch.distributed.elastic.multiprocessing.api import SignalException
 
 from ..support.checks import name_ranks
 from ..support.sockets import is_listening
-from ..transport import can_connect_lazily
-from .interface import interface_towards, is_this_host
+from ..transport import SECRET, can_connect_lazily, secret
+from .interface import interface_towards, is_this_host, route
 from .places import Places
 from .reaper import Reaper
 from .worker import Worker
@@ -56,13 +59,17 @@ def run(plan: Plan) -> int:
         with contextlib.suppress(KeyboardInterrupt):
             signal.pause()
         return 0
+    if plan.hosts[1] == 1 and plan.store == "auto":
+        if not is_this_host(plan.address):
+            raise RuntimeError(f"{plan.address} is not this host; if the store is held there, pass --store external")
+        plan = plan if route(plan.address)[1].is_loopback else plan._replace(address="127.0.0.1")
+    if plan.hosts[1] == 1 and not secret():
+        os.environ[SECRET] = secrets.token_hex()  # Only this user can read a process's environment.
     interface = os.environ.get("GLOO_SOCKET_IFNAME")
     if not interface and sys.platform == "linux":
         interface = interface_towards(plan.local_address or plan.address, is_alone=plan.hosts[1] == 1)
     store, is_held = _open_store(plan)
-    sizes = ",".join(map(str, plan.ranks if len(set(plan.ranks)) > 1 else plan.ranks[:1]))
-    shape = f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {sizes} --rdzv-id {plan.job_id}"
-    places, workers = Places(store, plan.ranks, shape), list[Worker]()
+    places, workers = Places(store, plan.ranks, _shape(plan)), list[Worker]()
     place, death_signal = places.take(plan.place), signal.SIGTERM
     reaper = Reaper()
     groups = tempfile.TemporaryFile("r+")  # noqa: SIM115  # Each rank adds a line with its sync_within group.
@@ -88,6 +95,14 @@ def run(plan: Plan) -> int:
         reaper.close()
         places.leave()
         groups.close()
+
+
+def _shape(plan: Plan) -> str:
+    """Return what all hosts must have alike. With no secret and no id, only its command tells a job from another."""
+    sizes = ",".join(map(str, plan.ranks if len(set(plan.ranks)) > 1 else plan.ranks[:1]))
+    command = hashlib.sha256(os.fsencode(shlex.join(plan.program[1:]))).hexdigest()[:8]
+    name = f"--rdzv-id {plan.job_id}" if secret() or plan.job_id != "none" else f"the command of checksum {command}"
+    return f"--nnodes {plan.hosts[0]}:{plan.hosts[1]} --nproc-per-node {sizes} and {name}"
 
 
 def _supervise(plan: Plan, places: Places, workers: list[Worker], groups: IO[str], reaper: Reaper) -> None:
@@ -147,17 +162,29 @@ def _stop(workers: list[Worker], with_signal: signal.Signals, reaper: Reaper) ->
 
 
 def _hold_store(plan: Plan) -> dist.TCPStore:
+    """Left to itself, it would listen on every interface."""
     try:
-        return dist.TCPStore("localhost", plan.port, is_master=True, wait_for_workers=False)
-    except RuntimeError as error:
+        if (address := _address_to_listen_on(plan)) is None:
+            return dist.TCPStore("localhost", plan.port, is_master=True, wait_for_workers=False)
+        listener = socket.create_server(
+            (address, plan.port), family=socket.AF_INET6 if ":" in address else socket.AF_INET
+        )
+        port = listener.getsockname()[1]
+        return dist.TCPStore(address, port, is_master=True, wait_for_workers=False, master_listen_fd=listener.detach())
+    except (RuntimeError, OSError) as error:
         raise RuntimeError(f"cannot hold the store on port {plan.port}; is another job using it? {error}") from None
+
+
+def _address_to_listen_on(plan: Plan) -> str | None:
+    """Return None for any, where the other hosts may know this one by an address that it cannot see."""
+    own, theirs = route(plan.address)
+    is_alone = plan.hosts[1] == 1 and plan.store == "auto"
+    return str(theirs) if is_alone or (own == theirs and not theirs.is_loopback) else None
 
 
 def _open_store(plan: Plan) -> tuple[dist.TCPStore, bool]:
     """Also return whether this process holds it."""
     if plan.store == "auto" and (plan.place == 0 or plan.hosts[1] == 1):
-        if not is_this_host(plan.address) and plan.hosts[1] == 1:
-            raise RuntimeError(f"{plan.address} is not this host; if the store is held there, pass --store external")
         if is_this_host(plan.address) or not _answers(plan):
             return _hold_store(plan), True
     elif plan.store == "auto" and plan.place is None and is_this_host(plan.address):

@@ -30,7 +30,7 @@ class Matching:
         self.mixing, self.noise_scale, self.heterogeneity = Mixing(), NoiseScale(), Heterogeneity()
         self.move, self.damping, self.has_set = Correlation(), Damping(), has_set
         self._has_decoupled_decay, self._steps = has_decoupled_decay, 0
-        self._normalises = any(sensitivities)  # See `stride`.
+        self._normalises, self.sensitivity = any(sensitivities), min(sensitivities)  # See `stride`.
         self.normalises_momentum = any(0 < each < 1 for each in sensitivities)
 
     @property

@@ -43,10 +43,12 @@ class Mixing:
     def owed(self) -> float:
         return min(1.0, max(-_MOST_UNDONE, self._owed))
 
-    def advance(self, total: int, ranks: int, news: Sequence[News | None], rate: float, unlikeness: float) -> float:
+    def advance(
+        self, total: int, ranks: int, news: Sequence[News | None], rate: float, unlikeness: float, factor: float = 1.0
+    ) -> float:
         """Count a step, and return the weight. `total` includes this step, and updates come at `rate` a step.
 
-        `news` has None for an in-neighbour whose x has been mixed in before.
+        `news` has None for an in-neighbour whose x has been mixed in before. `factor` is that of `weighting`.
         """
         before = self.total if self._steps else total - ranks
         self.total, self._steps, gap = total, self._steps + 1, (total - before) / ranks
@@ -54,7 +56,7 @@ class Mixing:
         for age, share in ages:
             self.age += _SMOOTHING * share * (min(age, 2 * abs(self.age) + _OUTDATED_STEPS) - self.age)
         self.slowness += _SMOOTHING * (min(gap, _OUTDATED_STEPS * self.slowness) - self.slowness)
-        weight = self._weight(ages, len(news), rate, unlikeness)
+        weight = factor * self._weight(ages, len(news), rate, unlikeness)
         owed = weight * sum(age * share for age, share in ages) + gap - 1
         self._owed += max(_SMOOTHING * rate, 1 / (1 + self._steps)) * (owed - self._owed)
         return weight

@@ -98,7 +98,13 @@ class Policy:
         return self._at_level(step, nodes) if isinstance(nodes, int) else step
 
     def plan_step(
-        self, node: int, oldest: int | None, timing: Timing, news: Sequence[News | None], own_ranks: int = 1
+        self,
+        node: int,
+        oldest: int | None,
+        timing: Timing,
+        news: Sequence[News | None],
+        own_ranks: int = 1,
+        on_mixing: float = 1.0,
     ) -> tuple[float, Plan]:
         """Count a step around a wrapped optimizer, and return the weight of each new x too. See `Mixing.advance`.
 
@@ -109,7 +115,7 @@ class Policy:
         matching = self.matching
         mixing, noise, unlikeness = matching.mixing, matching.noise_scale, matching.unlikeness
         rate = 1 / period if period >= FRESH_STEPS else 1.0
-        weight, owed = mixing.advance(total, ranks, news, rate, unlikeness), mixing.owed
+        weight, owed = mixing.advance(total, ranks, news, rate, unlikeness, on_mixing), mixing.owed
         self.rounds.count_step(node, oldest)
         step = self._wrapped_gains(node, rate, evenness, news, is_heard=oldest != UNHEARD)
 

@@ -23,6 +23,7 @@ With rho left out, `Policy` changes these terms, each by the formula in the file
     theta        `tuning` chooses it for the graph, and `staleness` lowers it as news grows old
     rho          `staleness` fades it while a neighbour is silent
     lr, mu       `linear.hub_damping` shortens them on a hub
+    lr, mu, m    `weighting` shortens them on a node whose gradient counts for more, whatever rho is
     n'           `urging` makes it count for more or less in g' and p', on many ranks with nothing wrapped
 
 Around a wrapped optimizer, d is that optimizer's move on the gradient e + n, and also:

@@ -81,7 +81,11 @@ def spread(
     own = [saved["rank"], saved["steps"], *saved["work"]["position"], saved["grouping"], *saved["slice"], length]
     work = saved["work"]
     record = _Staged(
-        {key: value for key, value in saved.items() if key not in ("grouping", "slice", "shard", "mark", "taken")},
+        {
+            key: value
+            for key, value in saved.items()
+            if key not in ("grouping", "slice", "shard", "mark", "taken", "local")
+        },
         work={"steps": work["steps"], "batches": work["batches"], "position": [work["rows"]]},  # Under an old key, too.
         vectors={name: _row(vector, *rank) for name, vector in vectors.items()},
         own=_row(torch.tensor(own), *rank),

@@ -48,13 +48,13 @@ class Layout:
     """Parameters that require gradients, in order and row by row, whatever their strides.
 
     Attributes:
-        local: the parameters that are `ignored`, which stay this rank's own, each after its group's index.
+        local: the parameters that stay this rank's `own`, each after its group's index.
         held: the entries of which this rank holds any values.
         length: the values that this rank holds.
         node_length: those that it holds together with the rest of its `sync_within` group.
     """
 
-    def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str], ignored: Set[Tensor]) -> None:
+    def __init__(self, groups: Sequence[dict[str, Any]], names: Mapping[Tensor, str], own: Set[Tensor]) -> None:
         self.entries: list[Entry] = []
         self.frozen: list[tuple[str, Tensor]] = []
         self.local: list[tuple[int, Tensor]] = []
@@ -65,12 +65,11 @@ class Layout:
             for position, param in enumerate(group["params"]):
                 if param in seen:  # Tied weights count once.
                     continue
-                name = f"parameter {len(seen)}"
                 seen.add(param)
-                if param in ignored:
-                    self.settings[name] = "this rank's own"
+                if param in own:
                     self.local.append((index, param))
                     continue
+                name = f"parameter {len(self.settings)}"
                 self.settings[name] = describe(param) + ("" if param.requires_grad else ", frozen")
                 if label := group["param_names"][position] if "param_names" in group else names.get(param):
                     self.settings[name] += f" ({label})"
@@ -78,7 +77,7 @@ class Layout:
                 self._add(param, name, index)
         self.node_length, self.held = self.length, _not_empty(self.entries)
         if not any(entry.param.numel() for entry in self.entries):
-            raise ValueError("there is nothing to train: no parameter requires a gradient")
+            raise ValueError("there is nothing to train: no parameter requires a gradient, or all are local")
         devices = {entry.param.device for entry in self.entries}
         if len(devices) > 1:
             raise ValueError(f"the parameters must be on one device, but are on {sorted(map(str, devices))}")

@@ -23,6 +23,7 @@ class Reducer:
 
     Attributes:
         is_deferred: while this is set, gradients only add up, as within DDP's `no_sync()`.
+        weight: this rank's in the mean, over the mean one. What was averaged before stays as it is under that.
     """
 
     def __init__(self, params: Sequence[Tensor], group: Group) -> None:
@@ -36,6 +37,7 @@ class Reducer:
         self._awaited: set[int] | None = None
         self._lacking: set[int] = set()  # Those that have a gradient only because the reducer has given them one.
         self.is_deferred = self._is_averaged = False
+        self.weight = 1.0
         self._hooks = [
             param.register_post_accumulate_grad_hook(functools.partial(_tell, weakref.ref(self), index))
             for index, param in enumerate(params)
@@ -75,7 +77,12 @@ class Reducer:
             self._is_averaged = False
         else:
             self._begin().discard(index)
-            self._reducer._autograd_hook(index)
+            self._hand_over(index)
+
+    def _hand_over(self, index: int) -> None:
+        if self.weight != 1 and (gradient := self._params[index].grad) is not None:
+            gradient.detach().mul_(self.weight)
+        self._reducer._autograd_hook(index)
 
     def _begin(self) -> set[int]:
         if self._awaited is None:
@@ -94,7 +101,7 @@ class Reducer:
         awaited, self._awaited = self._awaited or set(), None
         self._lacking.update(index for index in awaited if self._params[index].grad is None)
         for index in sorted(awaited, reverse=True):
-            self._reducer._autograd_hook(index)
+            self._hand_over(index)
         _after_backward(self._end)  # After the reducer's own, which waits for the buckets.
 
     def _end(self) -> None:

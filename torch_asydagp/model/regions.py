@@ -25,6 +25,8 @@ def find_regions(layout: Layout, groups: Sequence[dict[str, Any]], constraint: A
     regions = []
     for index, group in enumerate(groups):
         entries = [entry for entry in layout.entries if entry.group == index]
+        if group.get("constraint") is not None and any(each == index for each, _ in layout.local):
+            raise ValueError(f"a constraint cannot apply to local parameters, which parameter group {index} has")
         if group.get("constraint") is not None and entries:
             regions.append(_region(entries, group["constraint"]))
     if constraint is None:

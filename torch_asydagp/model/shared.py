@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _NormBase
 
+from ..support.checks import listed
 from .layout import Layout, describe
+from .local import Local, ignored_by_ddp
 from .shards import local, reshard
 
 MOST_GROWTH = 32 << 20  # Bytes of new buffers, beyond a mask for each parameter.
@@ -27,17 +29,18 @@ class Lasting(NamedTuple):
 
 
 class Shared:
-    """Attributes:
-    ignored: the parameters that DDP has been told to leave to each rank.
-    """
+    """It leaves out what is `local`."""
 
-    def __init__(self, model: Any, buffers: Any, groups: Sequence[dict[str, Any]]) -> None:
-        self.models = _listed(model, nn.Module, "model must be a module, or a list of them")
-        self._buffers = _listed(buffers, Tensor, "buffers must be dense tensors, such as model.buffers()")
+    def __init__(self, model: Any, buffers: Any, local_parts: Any, groups: Sequence[dict[str, Any]]) -> None:
+        self.models = listed(model, nn.Module, "model must be a module, or a list of them")
+        self._buffers = listed(buffers, Tensor, "buffers must be dense tensors, such as model.buffers()")
         self._norms: list[nn.Module] = []
         self.reshard()
-        self.ignored = {tensor for model in self.models for tensor in _ignored(model)}
-        self._optimized = {param for group in groups for param in group["params"]} - self.ignored
+        self.local = Local(local_parts, self.models)
+        self._optimized = {param for group in groups for param in group["params"]}
+        in_models = (tensor for model in self.models for tensor in (*model.parameters(), *model.buffers()))
+        self.local.check({*self._optimized, *self._buffers, *in_models})
+        self._optimized -= self.local.tensors()
         self._trained = {param for param in self._optimized if param.requires_grad}
         self.names = {tensor: name for name, tensor in reversed(list(self._everything()))}
         for tensor in (*self.names, *self._optimized):
@@ -49,7 +52,7 @@ class Shared:
                 )
             if tensor in self.names and (tensor.layout != torch.strided or tensor.is_meta or tensor.is_quantized):
                 raise TypeError(f"{name} cannot be sent to other ranks: it is sparse, quantized or on the meta device")
-        if self.models and not self._optimized & self.names.keys():
+        if self.models and self._optimized and not self._optimized & self.names.keys():
             raise ValueError("none of the optimizer's parameters is in this model")
         self._described = {name: describe(tensor) for part in self._lasting() for name, tensor in part.items()}
         self._size = _size(tensor for part in self._lasting() for tensor in part.values())
@@ -66,12 +69,13 @@ class Shared:
         """Return the names of what is not shared in a module, if it holds any of the optimizer's parameters."""
         if self._optimized.isdisjoint(module.parameters()):
             return []
-        known = self._optimized | self.names.keys() | _ignored(module) | _caches([module])
+        known = {*self._optimized, *self.names, *self.local.tensors(), *ignored_by_ddp(module).values()}
+        known |= _caches([module])
         frozen = {name: param for name, param in module.named_parameters() if not param.requires_grad}
         return [name for name, tensor in (*frozen.items(), *module.named_buffers()) if tensor not in known]
 
     def with_groups(self, groups: Sequence[dict[str, Any]]) -> "Shared":
-        other = Shared(self.models, self._buffers, groups)
+        other = Shared(self.models, self._buffers, self.local.parts, groups)
         other.note_called(self._norms)
         return other
 
@@ -126,23 +130,12 @@ class Shared:
         return {name: tensor for name, tensor in kept if name not in params}, params
 
     def _everything(self) -> Iterator[tuple[str, Tensor]]:
+        own = self.local.tensors()
         for index, model in enumerate(self.models):
-            ignored = _ignored(model)
             for name, tensor in (*model.named_parameters(), *model.named_buffers()):
-                if tensor not in ignored:
+                if tensor not in own:
                     yield name.replace("_orig_mod.", "") + (f" of model {index}" if index else ""), tensor
-        yield from ((f"buffer {index}", buffer) for index, buffer in enumerate(self._buffers))
-
-
-def _ignored(model: nn.Module) -> set[Tensor]:
-    """The list may be on a model that another wraps, as `torch.compile` does."""
-    return {
-        tensor
-        for module in model.modules()
-        if (names := vars(module).get("_ddp_params_and_buffers_to_ignore"))
-        for name, tensor in (*module.named_parameters(), *module.named_buffers())
-        if name in names
-    }
+        yield from ((f"buffer {index}", buffer) for index, buffer in enumerate(self._buffers) if buffer not in own)
 
 
 def _caches(models: Iterable[nn.Module]) -> set[Any]:
@@ -157,11 +150,3 @@ def _caches(models: Iterable[nn.Module]) -> set[Any]:
 
 def _size(tensors: Iterable[Tensor]) -> int:
     return sum(tensor.numel() * tensor.itemsize for tensor in tensors)
-
-
-def _listed(given: Any, kind: type, complaint: str) -> list[Any]:
-    is_one = isinstance(given, Tensor | nn.Module) or not isinstance(given, Iterable)
-    found = [] if given is None else [given] if is_one else list(given)
-    if not all(isinstance(each, kind) for each in found):
-        raise TypeError(complaint)
-    return found

@@ -47,7 +47,7 @@ class Stepper:
         place, lengths: which slice of the model this is, and the lengths of all. See `GroupStepper`.
         cuts: each slice's part of a parameter that a group's ranks all hold whole.
         shard: this rank's coordinates on the mesh, if the model is sharded.
-        weight: the factor on the gradient, by which a node with more ranks counts for more.
+        weight: the factor on the gradient, which is this node's weight over the mean one.
         flaw: what a device has found in a step, and `check` has yet to raise.
     """
 
@@ -185,7 +185,7 @@ class Stepper:
             if wrapped is None:
                 for index, param in self.layout.local:
                     if param.grad is not None:
-                        param.sub_(param.grad, alpha=rates[index])
+                        param.sub_(param.grad, alpha=rates[index] * terms[index].sign)
             else:
                 self._move(wrapped, stride)
                 if self._slots.has_views:
@@ -287,9 +287,11 @@ class Stepper:
             f"{kind}/{name}": float(value) for kind, row in rows.items() for name, value in zip(names, row, strict=True)
         }
 
-    def adapt(self, damping: float, has_filters: bool, weight: float, nodes: int) -> None:
+    def adapt(self, damping: float, has_filters: bool, weight: float, in_group: float, nodes: int) -> None:
         """Fit the graph in force. g and h are held only if they are used."""
         self.weight, self._nodes = weight, nodes
+        if self.reducer is not None:
+            self.reducer.weight = in_group
         if has_filters != (self.state.g is not None):
             g, h = (self.layout.zeros() if has_filters else None for _ in range(2))
             self.state = self.state._replace(g=g, h=h)

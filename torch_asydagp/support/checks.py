@@ -35,6 +35,15 @@ def choice(name: str, value: Any, *options: Any) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
 
 
+def listed(given: Any, kind: Any, complaint: str) -> list[Any]:
+    """Return none, one or several of a `kind` as a list."""
+    is_one = isinstance(given, torch.Tensor | torch.nn.Module) or not isinstance(given, Iterable)
+    found = [] if given is None else [given] if is_one else list(given)
+    if not all(isinstance(each, kind) for each in found):
+        raise TypeError(complaint)
+    return found
+
+
 def name_ranks(ranks: Iterable[int]) -> str:
     """Return "rank 1" or "ranks 1, 2", for messages."""
     ordered = sorted(ranks)

@@ -6,8 +6,9 @@ These names are all that the rest of the package may use.
 from .gossip import Topic
 from .grouping import find_grouping, meet_mates
 from .interface import Held, Transport
-from .links.board import launcher_key, lost_key, outcome_key
+from .links.board import LOST, outcome_of
 from .links.faults import Faults
+from .links.keys import HOW_TO_MAKE_A_SECRET, SECRET, key_of, secret
 from .links.streams import Format
 from .links.wire import can_connect_lazily
 from .membership.grouping import Grouping
@@ -19,6 +20,9 @@ from .sync import Lead, Message, agree_in_one_process
 from .virtual import VirtualLinks, VirtualRendezvous, VirtualTransport
 
 __all__ = [
+    "HOW_TO_MAKE_A_SECRET",
+    "LOST",
+    "SECRET",
     "Faults",
     "Format",
     "Grouping",
@@ -37,8 +41,8 @@ __all__ = [
     "agree_in_one_process",
     "can_connect_lazily",
     "find_grouping",
-    "launcher_key",
-    "lost_key",
+    "key_of",
     "meet_mates",
-    "outcome_key",
+    "outcome_of",
+    "secret",
 ]

@@ -8,6 +8,7 @@ import contextlib
 import hashlib
 import json
 import os
+import secrets
 import time
 import warnings
 from collections import Counter
@@ -17,11 +18,12 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 
 from ..support.checks import has_shape, name_ranks
-from .links.board import Board, Card, Trace, outcome_key, root_of
+from .links.board import KEYLESS, Board, Card, Trace, outcome_of, root_of
+from .links.keys import HOW_TO_MAKE_A_SECRET, SECRET, Key, key_of, secret
 from .links.wire import make_device
 from .membership.grouping import Grouping
 
-PROTOCOL = 13
+PROTOCOL = 14
 _LINGER_SECONDS = _STRAY_SECONDS = 5.0
 _GATHER_SECONDS = 1.0  # With min_ranks: for ranks that start together.
 _Found = TypeVar("_Found")
@@ -32,7 +34,7 @@ if hasattr(os, "register_at_fork"):
 
 
 class Rendezvous:
-    """One optimizer's corner of the store, or that for another `purpose`.
+    """One optimizer's corner of the store, or that for another `purpose`. It may go on with an earlier one's `key`.
 
     Attributes:
         grouping: which ranks act as one node. Set it before `compare`.
@@ -40,37 +42,51 @@ class Rendezvous:
         founders: after `compare`, the ranks to start with.
         needed: the fewest of them that will do.
         is_running: whether the job was running already.
+        seed: after `compare`, one that all ranks have. It is not torch's, which would give a rank's private noise away.
     """
 
-    def __init__(self, group: dist.ProcessGroup, *, restarts_together: bool, purpose: str = "") -> None:
+    def __init__(
+        self, group: dist.ProcessGroup, *, restarts_together: bool, purpose: str = "", key: Key | None = None
+    ) -> None:
         self.rank, self.size, self._restarts_together = group.rank(), group.size(), restarts_together
         # Like collectives, optimizers are matched across ranks by the order in which they are made.
-        key = group.group_name + purpose, self.size, self.rank
-        _opened[key] += 1
+        _opened[place := (group.group_name + purpose, self.size, self.rank)] += 1
         self.store = dist.PrefixStore(f"torch_asydagp{purpose}", group.get_group_store())
-        self.board = Board(self.rank, _opened[key])
-        self.incarnation = self.store.add(self.board.key("starts", self.rank), 1)
+        self.board = board = Board(self.rank, self.size, _opened[place], key)
+        self.incarnation, starts = 1, board.name("starts", self.rank)
+        if board.exchange is None:  # A key that is yet to be drawn has had no start.
+            self.incarnation += int(board.key.get(self.store, starts) or 0)
+            board.key.put(self.store, starts, str(self.incarnation))
         self.founders, self.needed, self.is_running = set(range(self.size)), self.size, False
-        self.grouping = Grouping.consecutive(self.size)
+        self.grouping, self.seed = Grouping.consecutive(self.size), secrets.randbits(32)
         self._others, self.global_ranks = self.founders - {self.rank}, list[int]()
         with contextlib.suppress(KeyError):  # A group that was made by hand has none.
             self.global_ranks = dist.get_process_group_ranks(group)
         self._started, self._stuck_since, self._has_warned = time.monotonic(), 0.0, False
 
+    def expect(self, needed: int) -> None:
+        """Raise unless it is safe to start with only `needed` ranks."""
+        if needed < self.size and self.board.exchange is not None:
+            raise ValueError(
+                f"a job that takes late ranks needs {SECRET}, or anyone could take their place. {HOW_TO_MAKE_A_SECRET}"
+            )
+
     def compare(self, settings: dict[str, str], proposal: list[float], needed: int) -> list[float]:
         """Wait for `needed` ranks, and return the lowest one's `proposal`. If their settings differ, all raise."""
         settings = {
             "the protocol version of torch_asydagp": str(PROTOCOL),
+            "the job's --rdzv-id": os.environ.get("TORCHELASTIC_RUN_ID", "none"),
             "the world size": str(self.size),
             **settings,
         }
         text, board, self.needed = json.dumps(settings), self.board, needed
-        self.store.set(board.key("settings", self.rank), text)
-        board.fields.update(digest=hashlib.sha256(text.encode()).hexdigest(), proposal=proposal)
         if self.grouping:
             board.fields["groups"] = self.grouping.groups
         try:
             make_device()
+            self._wait_for_key()
+            board.key.put(self.store, board.name("settings", self.rank), text)
+            board.fields.update(digest=hashlib.sha256(text.encode()).hexdigest(), proposal=proposal, seed=self.seed)
             cards = self._gather(settings)
         except (RuntimeError, ValueError) as error:
             self.fail(error)
@@ -80,11 +96,13 @@ class Rendezvous:
         if self.is_running or needed < self.size:
             self.founders = set(self.grouping.with_mates({self.rank, *(() if self.is_running else cards)}))
         choices = ahead or {**cards, self.rank: board.fields}
-        board.fields.update(stage="linking", proposal=choices[min(choices)]["proposal"])
+        self.seed = choices[min(choices)]["seed"]
+        board.fields.update(stage="linking", proposal=choices[min(choices)]["proposal"], seed=self.seed)
         return board.fields["proposal"]
 
     def wait_for(self, find: Callable[[dict[int, Card]], _Found | None], ranks: Set[int]) -> _Found:
         """Before `compare`: post this rank's card until it can `find` something on those of `ranks`."""
+        self._wait_for_key()
         patience, self._started = self.store.timeout.total_seconds(), time.monotonic()  # type: ignore[attr-defined]
         while True:
             cards = {rank: card for rank, card in self._look().items() if rank in ranks}
@@ -99,20 +117,38 @@ class Rendezvous:
 
     def fail(self, error: Exception) -> None:
         """Stay until all have read the cause: this process may host the store, or its exit end the job."""
-        told = f"rank {self.rank} could not make its AsyDAGP. {type(error).__name__}: {error}"
-        self.board.fields.setdefault("error", told)
-        self.board.fields.update(stage="arriving", time=time.time(), attempt=_attempt())
-        deadline = time.monotonic() + _LINGER_SECONDS
+        told = f"rank {self.rank} could not make its AsyDAGP. {type(error).__name__}"
+        board, when = self.board, {"time": time.time(), "attempt": _attempt()}
+        board.fields.setdefault("error", f"{told}: {error}")
+        board.fields.update(when, stage="arriving")
+        deadline, self._started = time.monotonic() + _LINGER_SECONDS, time.monotonic()
         with contextlib.suppress(RuntimeError):  # The store's host has left, having seen that all know.
             while time.monotonic() < deadline:
                 cards = self._look()
                 is_known = len(cards) == len(self._others) and all("error" in card for card in cards.values())
                 if is_known or any(card["stage"] == "running" for card in cards.values()):
-                    return
+                    break
+            if board.exchange is not None:  # The cause may name what is private.
+                board.exchange.fields.update(when, error=f"{told}: see that rank's own output")
+                board.post(self.store)
 
     def check_errors(self) -> None:
         """Raise if another rank has failed to start."""
         self._check_errors(self._current(self.board.read(self.store, self._others)))
+
+    def _wait_for_key(self) -> None:
+        patience, started = self.store.timeout.total_seconds(), time.monotonic()  # type: ignore[attr-defined]
+        cards, self._started = dict[int, Card](), started
+        while self.board.exchange is not None:
+            self._check_errors(cards)
+            if (waited := time.monotonic() - started) > _GATHER_SECONDS / 2:
+                self._check_the_missing(cards)
+            if waited > patience:
+                absent = name_ranks(self._others - cards.keys() or self._others)
+                raise RuntimeError(f"{absent} did not make an AsyDAGP within {patience:g} s")
+            before, cards = len(cards), self._look()
+            self._started = self._started if len(cards) == before else time.monotonic()  # Then look often again.
+        self._stuck_since = 0.0
 
     def _gather(self, settings: dict[str, str]) -> dict[int, Card]:
         patience = self.store.timeout.total_seconds()  # type: ignore[attr-defined]
@@ -158,7 +194,7 @@ class Rendezvous:
             return False
         if not card["digest"]:
             return card["stage"] == "arriving"
-        is_whole = has_shape(card, {"proposal": [float]})
+        is_whole = has_shape(card, {"proposal": [float], "seed": int})
         return is_whole and (card["digest"] != own["digest"] or len(card["proposal"]) == len(own["proposal"]))
 
     def _check_errors(self, cards: dict[int, Card]) -> None:
@@ -170,10 +206,16 @@ class Rendezvous:
     def _check_the_missing(self, cards: dict[int, Card]) -> bool:
         """Return whether the missing ranks seem never to come, and raise once that has lasted."""
         board, missing = self.board, self._others - cards.keys()
-        strays = board.strays(self.store, missing)
-        if foreign := {rank: trace for rank, trace in strays.items() if trace.realm != board.realm}:
+        traces = board.traces(self.store, missing)
+        has_key = any(trace.stage != KEYLESS and trace.number >= board.number for trace in traces.values())
+        if foreign := {rank: trace for rank, trace in traces.items() if trace.realm != board.realm}:
             cause = self._wrong_secret(foreign, cards)
-        elif not cards and any(trace.number > board.number for trace in strays.values()):
+        elif has_key and board.exchange is not None:
+            cause = (
+                f"rank {self.rank} cannot join: the job has started with another process in its place, and takes no "
+                f"late or restarted rank without {SECRET}. {HOW_TO_MAKE_A_SECRET}"
+            )
+        elif not cards and any(trace.number > board.number for trace in traces.values()):
             cause = f"rank {self.rank} cannot rejoin: the others have finished this AsyDAGP and made their next"
         else:
             cause = self._ended(missing, is_alone=not cards)
@@ -184,7 +226,10 @@ class Rendezvous:
 
     def _wrong_secret(self, foreign: dict[int, Trace], cards: dict[int, Card]) -> str | None:
         """Only one side gives up, or a stranger could end a job that is starting. The other warns."""
-        complaint = f"{name_ranks(foreign)} came with another ASYDAGP_SECRET than rank {self.rank}, or with none"
+        complaint = (
+            f"{name_ranks(foreign)} came with another {SECRET} than rank {self.rank}, or with none, "
+            "or with another release of torch_asydagp"
+        )
         is_outnumbered = (len(foreign), -min(foreign)) > (len(cards) + 1, -min([self.rank, *cards]))
         if is_outnumbered or any(trace.stage == "running" for trace in foreign.values()):
             return complaint
@@ -208,16 +253,14 @@ class Rendezvous:
 
     def _outcomes(self, ranks: set[int]) -> dict[int, str]:
         """Return those of these ranks that their launcher will not start again."""
-        store = root_of(self.store)
-        keys = {rank: outcome_key(self.global_ranks[rank]) for rank in ranks if self.global_ranks}
-        found = {rank: store.get(key).decode(errors="replace") for rank, key in keys.items() if store.check([key])}
-        return {rank: outcome for rank, outcome in found.items() if outcome != "running"}
+        store, key = root_of(self.store), key_of(secret())
+        found = {rank: key.get(store, outcome_of(self.global_ranks[rank])) for rank in ranks if self.global_ranks}
+        return {rank: outcome for rank, outcome in found.items() if outcome not in ("", "running")}
 
     def _difference(self, own: dict[str, str], rank: int) -> str:
         other: Any = None
         with contextlib.suppress(ValueError, RecursionError):
-            key = self.board.key("settings", rank)
-            other = self.store.check([key]) and json.loads(self.store.get(key))
+            other = json.loads(self.board.key.get(self.store, self.board.name("settings", rank)))
         return disagreement(self.rank, own, rank, other if has_shape(other, {str: str}) else own)
 
 

@@ -81,12 +81,17 @@ class VirtualLinks:
 class VirtualRendezvous:
     """One rank's way into the job. It stands for a process group, and then for a `Rendezvous`."""
 
+    seed = 0
+
     def __init__(self, links: VirtualLinks, rank: int) -> None:
         self.links, self.rank, self.size, self.grouping = links, rank, links.size, links.grouping
 
     @property
     def is_running(self) -> bool:
         return self.links.now > 0
+
+    def expect(self, needed: int) -> None:
+        """No stranger can come."""
 
     def compare(self, settings: dict[str, str], proposal: list[float], needed: int) -> list[float]:
         if self.rank in self.links.ends:
@@ -231,7 +236,7 @@ class _End:
             _, _, counts, packet, inbox = heapq.heappop(self.mail)
             self.roster.tally.read(memoryview(counts))
             if packet is not None and inbox is not None:
-                inbox.absorb(packet, 0)
+                inbox.absorb(packet.raw[: packet.size], 0)
                 self._links.spare_packets.append(packet)
         yield
         self.release()
@@ -252,7 +257,7 @@ class _End:
             for peer, outbox in sender.outboxes.items():
                 while outbox.is_due():
                     packet = links.spare_packets.pop() if links.spare_packets else Packet(self.format.largest_fragment)
-                    packet.size = outbox.write(packet, 0, packet.capacity)
+                    packet.size = outbox.write(packet.raw, 0, packet.capacity)
                     links.post(self.rank, peer, tally.write(self._sequence + peer), packet)
         sender.withdraw()
         beats, steps_since = divmod(self._sequence, _STEPS_A_HEARTBEAT)

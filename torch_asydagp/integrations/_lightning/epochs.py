@@ -10,6 +10,7 @@ from typing import Any
 from ...job.checkpoints import resume_at
 from ...job.data.feeds import SharedRows, set_epoch
 from ...job.data.rows import Rows
+from ...job.data.sizes import LoaderSize
 from ...job.loop.numbers import StepNumbers
 from ...job.loop.work import Feed
 from ...job.schedulers import out_of_turn
@@ -39,6 +40,7 @@ class SharingEpochs:
         self.reset()
         resume_at(ranks.managers[0], self.global_step, self.batch_progress.total.completed)
         feed, obstacle = self._plan(data_fetcher)
+        ranks.count_alike()
         if feed is None:
             self.on_run_start(data_fetcher)
         fetcher, origin = data_fetcher if feed is None else _Fetcher(self, feed), None
@@ -60,9 +62,10 @@ class SharingEpochs:
         """Return the source of the batches, or None for Lightning's own, and why the work is not shared."""
         trainer, optimizer, loaders = self.trainer, self._ranks.optimizers[0], data_fetcher.combined_loader
         manager, share_work = optimizer._manager, trainer.strategy.share_work
+        is_single = len(loaders.flattened) == 1 and loaders.flattened[0] is loaders.iterables
+        manager.count_by(LoaderSize.of(loaders.iterables) if is_single else LoaderSize())
         if type(data_fetcher).__name__ == "_DataLoaderIterDataFetcher":
             return None, "With a training_step that takes dataloader_iter, the work cannot be shared"
-        is_single = len(loaders.flattened) == 1 and loaders.flattened[0] is loaders.iterables
         rows = Rows.of(loaders.iterables, manager.rank, manager.size) if is_single else None
         is_endless = trainer.num_training_batches == float("inf") and trainer.max_steps < 0
         hooked = (each for each in (trainer.lightning_module, *trainer.callbacks) if _has_own_batch_hook(each))
@@ -82,7 +85,7 @@ class SharingEpochs:
             )
         if rows is None and obstacle:
             return None, obstacle
-        return optimizer._work.feed(loaders, rows, own=_Source(loaders)), obstacle
+        return optimizer._work.feed(loaders, rows, own=_Source(loaders), size=manager.loader_size), obstacle
 
     def _resume(self: Any, feed: Feed | None, fetcher: Any) -> None:
         trainer, progress = self.trainer, self.batch_progress.current

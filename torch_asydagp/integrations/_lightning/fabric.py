@@ -10,9 +10,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ...job.data.rows import Rows, reshard, sampler_of
+from ...job.data.sizes import LoaderSize
 from ...optimizer import AsyDAGP
 from .._base import params_of
 from .._clipping import clip_norm, clip_values
+from .._local import keeping_own, restore_own
 from .._own_loop import OwnLoop
 from .._private_parts import importing_from, require
 from .common import AmongLiveRanks
@@ -45,7 +47,7 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
         passes.reshard(*numbering)
         if (rows := Rows.of(passes.loader, *numbering)) is not None and device is not None:
             rows.move = lambda batch: move_data_to_device(batch, device)
-        return self._ranks.batches(passes, epochs, rows, loader)
+        return self._ranks.batches(passes, epochs, rows, loader, LoaderSize.of(passes.loader))
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -95,8 +97,11 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
             {key: each for key, each in state.items() if isinstance(each, AsyDAGP)} if isinstance(state, dict) else {}
         )
         saved = {**state, **dict.fromkeys(ours)} if ours else state
-        remainder = super().load_checkpoint(path, saved, *args, **kwargs)
+        with keeping_own(self._ranks, self._models) as local:
+            remainder = super().load_checkpoint(path, saved, *args, **kwargs)
         self._load_own(path, saved if ours else remainder)
+        if state is not None and not ours:
+            restore_own(self._ranks, local, (each for each in remainder.values() if isinstance(each, dict)))
         if ours:
             state.update({key: value for key, value in saved.items() if key not in ours})
         for key, optimizer in ours.items():

@@ -14,6 +14,7 @@ from ...support.checks import choice
 from .._base import Ranks, params_of
 from .._clipping import clip_norm, clip_values
 from .._files import own_path
+from .._local import hidden_from_ddp, keeping_own, restore_own
 from .common import AmongLiveRanks
 from .evaluation import keep_whole
 
@@ -59,6 +60,12 @@ class TrainerStrategy(AmongLiveRanks):
             for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop):
                 keep_whole(loop, world)
 
+    def setup(self, trainer: Any) -> None:
+        """Unless it is to fit, Lightning gives all ranks rank 0's model."""
+        is_fit = trainer.state.fn == "fit"
+        with contextlib.nullcontext() if is_fit else hidden_from_ddp(self._ranks, self.lightning_module):
+            super().setup(trainer)  # type: ignore[misc]
+
     def configure_ddp(self) -> None:
         """There is no wrapper to make."""
 
@@ -94,6 +101,11 @@ class TrainerStrategy(AmongLiveRanks):
                 self.has_other_world, ready = True, progress["current"]["ready"]
                 progress["current"] = {name: count - ready + 1 for name, count in progress["current"].items()}
         return checkpoint
+
+    def load_model_state_dict(self, checkpoint: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        with keeping_own(self._ranks, [self.lightning_module]) as local:
+            super().load_model_state_dict(checkpoint, *args, **kwargs)  # type: ignore[misc]
+        restore_own(self._ranks, local, checkpoint.get("optimizer_states", ()))
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         """What a callback had unfrozen is frozen again on resuming. Then only the wrapped optimizer's state fits."""

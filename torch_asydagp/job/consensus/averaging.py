@@ -23,8 +23,8 @@ _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-6}  # Relative to max(1, 
 _REPORT: dict[str, Any] = dict.fromkeys(("seconds", "rate", "idle", "epochs", "distance", "gap", "norm"), float)
 _REPORT |= dict.fromkeys(("steps", "intent", "counted_steps", "counted_batches"), int) | {"broken": [str]}
 _REPORT |= {"lost_sets": [int], "changes": {str: str}}
-_ANSWERS = {"mean": {"weight": int, "origin": int, "fingerprint": int, "has_set": bool}, "move": _REPORT}
-_ANSWERS |= {"shapes": {"shapes": int}, "x alone": {"shapes": int}}
+_ANSWERS = {"mean": {"weight": int, "origin": int, "share": float, "fingerprint": int, "has_set": bool}}
+_ANSWERS |= {"move": _REPORT, "shapes": {"shapes": int}, "x alone": {"shapes": int}}
 _X_ALONE = Lasting([], [], set(), {})
 
 
@@ -46,7 +46,7 @@ class Averaging:
         lasting: Lasting,
         report: Callable[[], Any],
         grouping: Grouping,
-        standing: dict[str, int],
+        standing: dict[str, float],
     ) -> None:
         self._stepper, self._report, self._grouping, self._standing = stepper, report, grouping, standing
         self.facts: dict[int, Any] = {}

@@ -87,9 +87,10 @@ class Consensus:
                 stepper.gather()
             manager.monitor.log(manager.stats())
             counts = manager.has_moved and not (exchange is not None and exchange.transport.is_behind)
-            standing = {
+            standing: dict[str, float] = {
                 "weight": weight_after(manager.steps) * counts,
                 "origin": exchange.origin.own if exchange else 0,
+                "share": exchange.share.of_rank / exchange.group_size if exchange else 1.0,
             }
             lasting = manager.shared.at_end(only_old=intent == Intent.REGROUP)  # The next start shares the new ones.
             averaging = Averaging(stepper, lasting, lambda: self._report(intent), manager.grouping, standing)
@@ -103,6 +104,7 @@ class Consensus:
                     lambda: manager.stalls.check_for_deadlock(exchange.transport),
                     has_stepped=manager.has_stepped,
                     for_good=for_good,
+                    may_retire=manager.max_steps is None or manager.is_spare,  # Noise makes any data seem alike.
                 )
             with manager.changing():
                 summary = averaging.accept(verdict)

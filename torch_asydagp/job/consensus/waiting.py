@@ -24,6 +24,7 @@ def agree(
     *,
     has_stepped: bool,
     for_good: bool,
+    may_retire: bool,
 ) -> Message:
     """Return the verdict. `check` is called while ranks have yet to come, and raises if they cannot."""
     transport = exchange.transport
@@ -36,7 +37,7 @@ def agree(
     transport.come_to_agree(for_good=for_good)
     if for_good and not has_stepped:
         _relay(exchange, stepper, on_idle)
-    elif for_good and (matching := exchange.policy.matching) is not None and matching.is_dispensable:
+    elif for_good and may_retire and (matching := exchange.policy.matching) is not None and matching.is_dispensable:
         _retire_unless_all_finish(exchange)
     return transport.agree(averaging, on_idle)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..resuming import is_outdated
 
-Facts = Mapping[str, Any]  # By rank: its `weight` and its `origin`.
+Facts = Mapping[str, Any]  # By rank: its `weight` by its steps, its `origin`, and its `share` of the objective.
+_SLIGHT = 1e-30  # The share of a rank with no data, which counts only among its like.
 
 
 def weight_after(steps: int) -> int:
@@ -28,11 +29,10 @@ def shares(some: Facts, everyone: Facts) -> tuple[float, float, float]:
     newest = max(each["origin"] for each in everyone.values())
     weights = {rank: each["weight"] for rank, each in everyone.items() if not is_outdated(each["origin"], newest)}
     weights = {rank: weight for rank, weight in weights.items() if weight} or dict.fromkeys(weights, 1)
-    theirs, chosen = (
-        [weights[rank] for rank in some if rank in weights],
-        min(weights, key=lambda r: (-weights[r], int(r))),
-    )
-    return len(theirs) / len(weights), sum(theirs) / sum(weights.values()), float(chosen in some)
+    parts = {rank: share if 0 < (share := everyone[rank]["share"]) < math.inf else _SLIGHT for rank in weights}
+    means = [parts, {rank: part * weights[rank] for rank, part in parts.items()}]
+    even, weighted = (sum(mean.get(rank, 0.0) for rank in some) / sum(mean.values()) for mean in means)
+    return even, weighted, float(min(weights, key=lambda rank: (-weights[rank], int(rank))) in some)
 
 
 def blend(own: Tensor, theirs: Tensor, share: float) -> Tensor:

@@ -97,8 +97,9 @@ class Cursor:
     def epochs_done(self) -> float:
         return self._progress.total(BATCHES) / max(1, self.job_length())
 
-    def has_done(self, epochs: float) -> bool:
-        return not epochs or self._progress.total(BATCHES) >= round(epochs * self.job_length(), 6)
+    def work(self, epochs: float) -> tuple[int, float]:
+        """Return the job's batches so far, and those in `epochs`."""
+        return self._progress.total(BATCHES), round(epochs * self.job_length(), 6) if epochs else 0
 
     def peek(self) -> list[Any]:
         """Return the next batch in a list, or none if the loader is empty."""

@@ -56,7 +56,7 @@ class Ledger:
         self.is_late = False
         self.done = self._own_done = self._todo = self._taken = self._kept = self._goal = Cells()
         self._weight = self._loop = self._last_loop = self._epoch = self._asked = self._received = 0
-        self._batch_size, self._began_at, self._is_idle, self._error = 1, 0.0, False, ""
+        self._batch_size, self._began_at, self._left_at_first, self._is_idle, self._error = 1, 0.0, 0, False, ""
         self._ask: list[int] = []
         self._gifts: dict[str, list[int]] = {}
         self._peers: dict[int, Any] = {}  # The posts of the live ranks that have this deal.
@@ -109,6 +109,7 @@ class Ledger:
             deal, self._batch_size, self._received = self.deal, batch_size, 0
             self._loop = self._last_loop = loop
             self._began_at, self._goal = time.monotonic(), deal.until(epoch, cells)
+            self._left_at_first = len(self._goal - self.done)
             stop = epoch * deal.span + self._rank * deal.lane + cells
             self._kept = Cells.of([(stop - keep, stop)]) - self.done - self._held_by(self._peers)
             self._todo, self._epoch = Cells(), deal.whole_epochs(self.done)
@@ -137,6 +138,10 @@ class Ledger:
         with self._locked():
             kept = Cells.union([self._kept.edges, *(post["kept"] for post in self._peers.values())])
             return not self._goal - self.done - kept
+
+    def share_done(self) -> float:
+        """Return that of the cells that were left when the loop began."""
+        return 1 - len(self._goal - self.done) / max(1, self._left_at_first)
 
     def take(self) -> tuple[Deal, range, Iterator[range]]:
         """Return the next batch's cells, and those likely to follow. A rank that has none borrows beyond the goal."""

@@ -1,13 +1,15 @@
 """A budget of steps, time, tolerance or batches. Each rank judges from what it has been told."""
 
 import math
+import operator
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Set
 
 from ...support.checks import integer, number
 from ...transport import Phase, Topic, Transport
 from ..exchange import Exchange
+from ..progress import STEPS
 from .turns import LOOP, Budget, has_left
 
 _CALM_ROUNDS = 3
@@ -21,8 +23,8 @@ _SETTLED = Topic("settled", [int])  # The loop and the view in which this rank's
 class Goal(Budget):
     """That of one loop. `index` counts the loops, so that ranks know each other's to be the same.
 
-    `is_enough` says that the job has done its work, which each rank sees in the job's counts: ranks that have resumed
-    from different moments count their loops differently. For the other limits, one rank's word ends the loop for all.
+    `work` returns how much the job has done, and how much is enough. Each rank sees that in the job's counts:
+    ranks that resumed at different moments count their loops differently. For the other limits, one rank's word counts.
     """
 
     def __init__(
@@ -34,15 +36,15 @@ class Goal(Budget):
         n: int | None = None,
         seconds: float | None = None,
         tol: float | None = None,
-        is_enough: Callable[[], bool] | None = None,
+        work: Callable[[], tuple[float, float]] | None = None,
     ) -> None:
-        if n is None and seconds is None and tol is None and is_enough is None:
+        if n is None and seconds is None and tol is None and work is None:
             raise ValueError("steps() needs at least one of n, mean, seconds and tol")
         self._exchange, self.index, self._steps = exchange, index, steps
         self._n = math.inf if n is None else integer("n", n)
         self._seconds = math.inf if seconds is None else number("seconds", seconds, "[0, inf]")
         self.tol = None if tol is None else number("tol", tol, "(0, inf)")
-        self._is_enough = is_enough
+        self._work, self._first_work, self._first_step = work, 0.0, 0
         self._started: float | None = None
         self._reached = self._gives_up = self._is_over = False
         self._view = self._settled_in = 0
@@ -65,8 +67,20 @@ class Goal(Budget):
             self._settled_in = settled_in
             if exchange is not None:
                 exchange.transport.post(_SETTLED, [self.index, settled_in])
-        if self._n == self._seconds == math.inf and self._is_enough is None:
+        if self._n == self._seconds == math.inf and self._work is None:
             self._watch_for_stall(residual, round_, push)
+
+    def begin(self) -> None:
+        self._first_work, self._first_step = 0.0 if self._work is None else self._work()[0], self._steps()
+
+    def share_done(self, capped: Set[int]) -> float | None:
+        done, enough = (0.0, math.inf) if self._work is None else self._work()
+        spans = [(self._first_work, done, enough), (0.0, time.monotonic() - (self._started or 0.0), self._seconds)]
+        if self._exchange is not None and self._n < math.inf:
+            counts, others = self._exchange.transport.tally()[STEPS], self._exchange.view.membership.active - capped
+            spans.append((self._first_step, min((counts[rank] for rank in others), default=self._n), self._n))
+        shares = [(now - start) / (stop - start) for start, now, stop in spans if start < stop < math.inf]
+        return max(shares, default=None)
 
     def has_turn(self) -> bool:
         self._is_over = self._is_over or self._judge(self._steps())
@@ -75,7 +89,7 @@ class Goal(Budget):
     def _judge(self, steps: int) -> bool:
         now = time.monotonic()
         self._started = now if self._started is None else self._started
-        if self._is_enough is not None and self._is_enough():
+        if self._work is not None and operator.ge(*self._work()):
             return True
         if self._n == self._seconds == math.inf and self.tol is None:
             return False

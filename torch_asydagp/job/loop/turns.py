@@ -6,7 +6,7 @@ have paused.
 """
 
 import time
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...model.lockstep import Point
@@ -16,10 +16,11 @@ from ..consensus.summary import Intent
 
 if TYPE_CHECKING:
     from ..manager import Manager
+    from .cap import Cap
 
 LOOP = Topic("loop", {"index": int, "state": str})
 _SPARE_TURNS, _LEAST_SECONDS = 100, 5.0
-_LEAVE, _TAKE_TURN, _HOLD = range(3)  # A group does the highest that any of its ranks wants.
+_LEAVE, _TAKE_TURN, _HOLD, _STOP = range(4)  # A group does the highest that any of its ranks wants.
 
 
 class Budget:
@@ -42,6 +43,10 @@ class Budget:
         """Whether none will come."""
         return not self.has_turn()
 
+    def share_done(self, capped: Set[int]) -> float | None:
+        """Return how much of it is, from 0 to 1, if that can be told. The `capped` ranks pace themselves by this."""
+        return None
+
     def pause(self) -> None:
         """This rank is about to wait."""
 
@@ -60,8 +65,8 @@ class _Debt(NamedTuple):
 class Loop:
     """`index` counts the loops, so that ranks know each other's to be the same."""
 
-    def __init__(self, manager: "Manager") -> None:
-        self._manager, self._sync = manager, manager.sync
+    def __init__(self, manager: "Manager", cap: "Cap | None" = None) -> None:
+        self._manager, self._sync, self._cap = manager, manager.sync, cap
         self.index = self._sync.loops = self._sync.loops + 1
         self._debt: _Debt | None = None
         self._given_up: set[int] = set()
@@ -75,7 +80,7 @@ class Loop:
         """
         manager, sync = self._manager, self._sync
         try:
-            manager.begin_loop(budget)
+            manager.begin_loop(budget, None if self._cap is None else self._cap.most)
             sync.begin_era(2 * self.index - 1)
             budget.begin()
             self._post("running")
@@ -101,10 +106,13 @@ class Loop:
         if self._manager.has_company:
             self._transport.post(LOOP, {"index": self.index, "state": state})
 
+    def _may_go(self, budget: Budget) -> bool:
+        return budget.has_turn() and (self._cap is None or self._cap.is_due(budget))
+
     def _has_turn(self, budget: Budget) -> bool:
         manager, sync = self._manager, self._sync
         if manager.exchange is None:
-            if not (has_turn := bool(manager.lockstep.share(Point.TURN, budget.has_turn()).all())):
+            if not (has_turn := bool(manager.lockstep.share(Point.TURN, self._may_go(budget)).all())):
                 budget.pause()
             return has_turn
         manager.exchange.follow()
@@ -113,7 +121,7 @@ class Loop:
             self._post("running")
         self._serve_those_before_the_loop()
         is_due = sync.admission is not None and sync.admission.is_due()
-        if not manager.lockstep.any(Point.TURN, is_due or not budget.has_turn(), sync.serve):
+        if not manager.lockstep.any(Point.TURN, is_due or not self._may_go(budget), sync.serve):
             return True
         budget.pause()
         sync.end_turn(urgent=True)
@@ -137,8 +145,10 @@ class Loop:
                 self._sync.serve(Intent.STAY)
 
     def _decide(self, budget: Budget) -> int | None:
+        if self._cap is not None and self._cap.is_reached:
+            return _STOP
         inside = self._inside()
-        if budget.has_turn() or self._ahead(inside):
+        if self._may_go(budget) or self._ahead(inside):
             return _TAKE_TURN
         if budget.may_get_turn() and self._manager.lockstep:
             return _HOLD

@@ -2,14 +2,16 @@
 
 import contextlib
 import math
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator, Set
 from typing import Any
 
 from ...support.checks import integer, number
 from ..data.feeds import Cursor, SharedRows
 from ..data.rows import Rows
+from ..data.sizes import LoaderSize, steps_accounted_for
 from ..manager import Manager
 from ..progress import BATCHES, Progress
+from .cap import Cap
 from .goal import Goal
 from .skips import Skips
 from .turns import Budget, Loop
@@ -25,30 +27,42 @@ class Work:
         self._manager, self._highest = manager, dict[str, float]()  # Each kind of goal's so far.
         self._feed: tuple[Any, Feed] | None = None
 
-    def steps(self, n: int | None, mean: int | None, seconds: float | None, tol: float | None) -> Iterator[int]:
+    def steps(
+        self, n: int | None, mean: int | None, seconds: float | None, tol: float | None, max_steps: int | None
+    ) -> Iterator[int]:
         manager = self._manager
         manager.prepare_loop("steps")
         enough = math.inf if mean is None else integer("mean", mean)
-        is_enough = None if mean is None else lambda: manager.progress.step >= enough
+        work = None if mean is None else lambda: (manager.progress.step, enough)
         index = manager.sync.loops + 1
-        goal = Goal(manager.exchange, index, lambda: manager.steps, n=n, seconds=seconds, tol=tol, is_enough=is_enough)
+        goal = Goal(manager.exchange, index, lambda: manager.steps, n=n, seconds=seconds, tol=tol, work=work)
         self._check_is_further("n", n, f"steps({n})", manager.steps)
         self._check_is_further("mean", mean, f"steps(mean={mean})", manager.progress.step)
         manager.share_rows(False)
-        return self._numbers(Loop(manager), goal)
+        manager.count_by(None)
+        return self._numbers(self._loop(max_steps), goal)
 
-    def batches(self, feed: Feed, epochs: float, *, progress_bar: bool) -> Iterator[Any]:
+    def batches(self, feed: Feed, epochs: float, *, progress_bar: bool, max_steps: int | None = None) -> Iterator[Any]:
         manager, transport = self._manager, self._manager.transport
         epochs = number("epochs", epochs, "[0, inf]")
         self._check_is_further("epochs", epochs, f"batches(loader, {epochs:g})", feed.epochs_done())
         manager.early_batches = min(1, epochs) * (feed.length or 0) * manager.size / 2
-        served = self._batches(Loop(manager), feed, epochs)
+        if max_steps is None and self._feed is not None:
+            max_steps = steps_accounted_for(self._feed[0], epochs)
+        served = self._batches(self._loop(max_steps), feed, epochs)
         if not progress_bar:
             return served
         is_first = transport is None or manager.rank == min(transport.view.membership.present)
         return _with_bar(served, feed, epochs, manager.progress, shown=is_first)
 
-    def feed(self, loader: Iterable[Any], rows: Rows | None = None, *, own: Iterable[Any] | None = None) -> Feed:
+    def feed(
+        self,
+        loader: Iterable[Any],
+        rows: Rows | None = None,
+        *,
+        own: Iterable[Any] | None = None,
+        size: LoaderSize | None = None,
+    ) -> Feed:
         """Return the source of this loader's batches. A framework names its `rows`, or what to go round instead."""
         manager = self._manager
         manager.prepare_loop("batches")
@@ -62,11 +76,16 @@ class Work:
         if isinstance(feed := self._feed[1], SharedRows):
             feed.prepare()
         manager.share_rows(isinstance(feed, SharedRows))
+        size = LoaderSize(feed.rows.lane, feed.length) if isinstance(feed, SharedRows) else size
+        manager.count_by(size or LoaderSize.of(loader))
         return feed
 
     def forget_feed(self) -> None:
         """After a checkpoint has changed the place, and to let a loader's workers go."""
         self._feed = None
+
+    def _loop(self, max_steps: int | None) -> Loop:
+        return Loop(self._manager, None if max_steps is None else Cap(self._manager, max_steps))
 
     def _numbers(self, loop: Loop, goal: Goal) -> Generator[int, None, None]:
         manager = self._manager
@@ -78,7 +97,7 @@ class Work:
     def _batches(self, loop: Loop, feed: Feed, epochs: float) -> Generator[Any, None, None]:
         manager, accumulation = self._manager, _Accumulation(self._manager.steps)
         if isinstance(feed, Cursor):
-            budget: Budget = Goal(manager.exchange, loop.index, int, is_enough=lambda: feed.has_done(epochs))
+            budget: Budget = Goal(manager.exchange, loop.index, int, work=lambda: feed.work(epochs))
         else:
             most = _ENDLESS // (manager.size * feed.rows.batch_size)
             batches = math.ceil(round(min(epochs * feed.length, most), 6))
@@ -123,6 +142,9 @@ class RowsBudget(Budget):
 
     def is_spent(self) -> bool:
         return self._ledger.is_spent()
+
+    def share_done(self, capped: Set[int]) -> float | None:
+        return self._ledger.share_done()
 
     def pause(self) -> None:
         self._ledger.commit(urgent=True)

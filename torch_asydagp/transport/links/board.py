@@ -1,13 +1,11 @@
-"""Each rank's card in the store: signed, and believed only while it is seen to change.
+"""Each rank's card in the store: encrypted, and believed only while it is seen to change.
 
 A store outlives a job's attempts, and nothing in it says which attempt wrote what. So a rank that wants to be
-heard keeps rewriting its card. `ASYDAGP_SECRET` is the key of the signatures, and gives a job keys of its own.
+heard keeps rewriting its card. Beside that it leaves a trace in clear, by which a rank with the wrong key learns so.
 """
 
-import hmac
 import json
 import math
-import os
 import re
 import secrets
 import time
@@ -17,26 +15,34 @@ from typing import Any, NamedTuple
 import torch.distributed as dist
 
 from ...support.checks import has_shape
+from .key_exchange import KeyExchange
+from .keys import Key, key_of, secret
 
 Card = dict[str, Any]
+KEYLESS = "keyless"  # A trace's stage during the key exchange.
+LOST = "lost"  # The launchers' entry in which a rank that has finished lists those that were missing.
 _LIVE_SECONDS = 3.0
-_LONGEST_CARD = 1 << 20
+_LONGEST_CARD = 1 << 21
 _SHAPE = {"rank": int, "process": str, "tick": int, "stage": str, "digest": str}
 
 
 class Trace(NamedTuple):
     number: int
-    realm: str
+    realm: str  # The fingerprint of the secret's key.
     stage: str
 
 
 class Board:
-    """The cards of the ranks' `number`th optimizer. `fields` go on every card that this rank posts."""
+    """The cards of the ranks' `number`th optimizer. `fields` go on every card that this rank posts.
 
-    def __init__(self, rank: int, number: int) -> None:
-        self.rank, self.number = rank, number
-        self._secret = _secret()
-        self.realm = _realm()
+    Attributes:
+        key: the job's, or while there is an `exchange` one that all know. The cards then have its fields instead.
+    """
+
+    def __init__(self, rank: int, size: int, number: int, key: Key | None = None) -> None:
+        self.rank, self.number, self.key = rank, number, key or key_of(secret())
+        self.realm = key_of(secret()).fingerprint
+        self.exchange = None if key or secret() else KeyExchange(rank, size)
         self.fields: Card = {"stage": "arriving", "digest": ""}
         self._process, self._tick = secrets.token_hex(8), 0
         self._cards: dict[int, Card] = {}
@@ -45,21 +51,20 @@ class Board:
         self._posted: set[int] = set()
         self._traces: dict[int, tuple[str, float]] = {}
 
-    def sign(self, text: str) -> str:
-        return _sign(self._secret, text)
-
     def post(self, store: dist.Store, **fields: Any) -> None:
         self._tick += 1
-        text = json.dumps({**self.fields, **fields, "rank": self.rank, "process": self._process, "tick": self._tick})
-        trace = f"{self.number} {self.realm} {self.fields['stage']} {self._process}{self._tick}"
-        store.set(self.key("card", self.rank), f"{self.sign(text)} {text}")
-        store.set(f"trace/{self.rank}", trace)
+        card, stage = {**self.fields, **fields}, self.fields["stage"]
+        if self.exchange is not None:
+            card, stage = {"stage": "arriving", "digest": "", **self.exchange.fields}, KEYLESS
+        card.update(rank=self.rank, process=self._process, tick=self._tick)
+        self.key.put(store, self.name("card", self.rank), json.dumps(card))
+        store.set(f"trace/{self.rank}", f"{self.number} {self.realm} {stage} {self._process}{self._tick}")
 
-    def key(self, name: str, rank: int) -> str:
-        return f"{self.number}/{self.realm}/{name}/{rank}"
+    def name(self, kind: str, rank: int) -> str:
+        return f"{self.number}/{kind}/{rank}"
 
-    def strays(self, store: dist.Store, ranks: Iterable[int]) -> dict[int, Trace]:
-        """Return those of these ranks that are live on another board. This is unsigned, and serves only errors."""
+    def traces(self, store: dist.Store, ranks: Iterable[int]) -> dict[int, Trace]:
+        """Return those of these ranks that are live on any board. Anyone can forge one, so they serve only errors."""
         now, found = time.monotonic(), {}
         for rank in ranks:
             if store.check([f"trace/{rank}"]):
@@ -70,25 +75,29 @@ class Board:
                     match := re.fullmatch(r"(\d+) (\w+) (\w+) \w+", raw, re.ASCII)
                 ):
                     found[rank] = Trace(int(match[1]), match[2], match[3])
-        return {rank: trace for rank, trace in found.items() if trace[:2] != (self.number, self.realm)}
+        return found
 
     def read(self, store: dist.Store, ranks: Iterable[int]) -> dict[int, Card]:
         """Return these ranks' cards, live or not. One that is forged or malformed is passed over."""
-        keys = {rank: self.key("card", rank) for rank in ranks}
-        self._posted.update(rank for rank in keys.keys() - self._posted if store.check([keys[rank]]))
-        posted, asked_at = sorted(keys.keys() & self._posted), time.monotonic()
-        for rank, raw in zip(posted, store.multi_get([keys[rank] for rank in posted]) if posted else [], strict=True):
-            if (card := self._open(raw)) is not None and card["rank"] == rank:
+        slots = {rank: self.key.slot(self.name("card", rank)) for rank in ranks}
+        self._posted.update(rank for rank in slots.keys() - self._posted if store.check([slots[rank]]))
+        posted, asked_at = sorted(slots.keys() & self._posted), time.monotonic()
+        for rank, raw in zip(posted, store.multi_get([slots[rank] for rank in posted]) if posted else [], strict=True):
+            if (card := self._open(rank, raw)) is not None:
                 before, self._cards[rank], now = self._cards.get(rank), card, time.monotonic()
                 self._watched[rank] = self._watched[rank][0] if card == before else now, asked_at
                 if before is None or before["process"] != card["process"]:
                     self._changed_at.pop(rank, None)
                 elif card["tick"] > before["tick"]:
                     self._changed_at[rank] = now
+        if self.exchange is not None and (key := self.exchange.advance(self._cards)) is not None:
+            self.post(store)
+            self.key, self.exchange = key, None
+            self._cards, self._changed_at, self._watched, self._posted = {}, {}, {}, set()
         return {rank: self._cards[rank] for rank in posted if rank in self._cards}
 
-    def forget_keys(self) -> None:
-        """The store may be a new one, in which reading a key that is not there would wait."""
+    def forget_slots(self) -> None:
+        """The store may be a new one, in which reading an entry that is not there would wait."""
         self._posted = set()
 
     def is_live(self, rank: int, within: float = _LIVE_SECONDS) -> bool:
@@ -102,42 +111,21 @@ class Board:
             if not self.is_live(rank) and last - first <= _LIVE_SECONDS
         }
 
-    def _open(self, raw: bytes) -> Card | None:
-        signature, _, text = raw[:_LONGEST_CARD].partition(b" ")
+    def _open(self, rank: int, raw: bytes) -> Card | None:
         try:
-            card: Any = hmac.compare_digest(signature, self.sign(text.decode()).encode()) and json.loads(text)
+            card: Card = json.loads(self.key.open(self.name("card", rank), raw[:_LONGEST_CARD]))
         except (ValueError, RecursionError):
             return None
-        return card if has_shape(card, _SHAPE) else None
+        return card if has_shape(card, _SHAPE) and card["rank"] == rank else None
 
 
-def launcher_key(name: str) -> str:
-    return f"asydagp-run/{_realm()}/{name}"
-
-
-def outcome_key(rank: int) -> str:
-    """Where a launcher writes that a rank is "running", or is "done" or "failed" for good."""
-    return launcher_key(f"outcome/{rank}")
-
-
-def lost_key() -> str:
-    """Where a rank that has finished lists those that were missing."""
-    return launcher_key("lost")
+def outcome_of(rank: int) -> str:
+    """Return the launchers' entry that says that a rank is "running", or is "done" or "failed" for good."""
+    return f"outcome/{rank}"
 
 
 def root_of(store: dist.Store) -> dist.Store:
+    """The launchers' entries are there, under the secret's key."""
     while isinstance(store, dist.PrefixStore):
         store = store.underlying_store
     return store
-
-
-def _secret() -> bytes:
-    return os.fsencode(os.environ.get("ASYDAGP_SECRET", ""))
-
-
-def _sign(secret: bytes, text: str) -> str:
-    return hmac.new(secret, text.encode(), "sha256").hexdigest()
-
-
-def _realm() -> str:
-    return _sign(_secret(), "realm")[:16]

@@ -2,12 +2,11 @@
 
 A rank that lacks links keeps rewriting its card, and reads those of the peers it wants. When two live cards want
 each other, the lower rank opens a call, the higher answers, and gloo's addresses travel on the cards. gloo itself
-never sees the real store, where its waits could not be cancelled. Anyone can reach gloo's port, so each end then
-signs a number that the other has drawn.
+never sees the real store, where its waits could not be cancelled. So do the public keys from which the link gets keys
+of its own. Anyone can reach gloo's port, so each end first shows that it has those.
 """
 
 import contextlib
-import hmac
 import os
 import secrets
 import threading
@@ -20,7 +19,8 @@ import torch.distributed as dist
 
 from ...support.checks import has_shape
 from ...support.sockets import is_listening
-from .board import Board, Card, lost_key, root_of
+from .board import LOST, Board, Card, root_of
+from .keys import Cipher, Key, KeyPair, key_of, secret
 from .wire import CONNECT_SECONDS, Wire
 
 _QUICKEST_POLL, _SLOWEST_POLL, _STORE_RETRY_SECONDS = 0.005, 0.2, 1.0
@@ -30,10 +30,10 @@ _DIALLING = {"wants": [int], "calling": [int], "calls": {str: {"token": str, "en
 class _Call(dist.Store):
     """One attempt at a wire, and the store that gloo sees while it connects."""
 
-    def __init__(self, token: str, side: int, board: Board, on_end: Callable[[Wire | str], None]) -> None:
+    def __init__(self, token: str, side: int, key: Key, on_end: Callable[[Wire | str], None]) -> None:
         super().__init__()
-        self.token, self._board = token, board
-        self.own = {f"challenge {side}": secrets.token_hex(16)}
+        self.token, self._key, self._pair = token, key, KeyPair()
+        self.own = {f"public {side}": self._pair.public}
         self.theirs: dict[str, str] = {}
         self.cancelled = False
         self.thread = threading.Thread(target=self._connect, args=(side, on_end), daemon=True, name="asydagp-call")
@@ -46,11 +46,9 @@ class _Call(dist.Store):
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
         wire = None
         try:
-            challenges = self.get("challenge 0").hex() + self.get("challenge 1").hex()
-            seed, *proofs = (self._board.sign(f"{name} {challenges}").encode() for name in ("seed", 0, 1))
-            wire = Wire(self, side, int(seed[:16], 16))
-            if not hmac.compare_digest(wire.swap(proofs[side]), proofs[1 - side]):
-                raise RuntimeError("the other end did not prove that it knows ASYDAGP_SECRET")
+            shared = self._pair.shared_with(self.get(f"public {1 - side}").hex(), self._key)
+            wire = Wire(self, side, Cipher(shared, side))
+            wire.confirm_keys()
         except (RuntimeError, ValueError, OSError) as error:  # The dialer tries again.
             if wire is not None:
                 wire.close()
@@ -137,7 +135,7 @@ class Dialer:
                     self._exchange(self._store)
             except RuntimeError:
                 self._store = None
-                self._board.forget_keys()
+                self._board.forget_slots()
             pause = min(pause * 1.2, _SLOWEST_POLL) if self._store is not None else _STORE_RETRY_SECONDS
             if self._wake.wait(pause if busy else None):
                 self._wake.clear()
@@ -146,7 +144,7 @@ class Dialer:
             with contextlib.suppress(RuntimeError):
                 if self._missing:
                     self._board.post(self._store, stage="done", without=sorted(self._missing))
-                root_of(self._store).set(lost_key(), " ".join(map(str, self._missing.values())))
+                key_of(secret()).put(root_of(self._store), LOST, " ".join(map(str, self._missing.values())))
 
     def _calling(self) -> set[int]:
         return {peer for peer, call in self._calls.items() if call.thread.is_alive()}
@@ -190,7 +188,7 @@ class Dialer:
         if (previous := self._calls.get(peer)) is not None:
             previous.cancelled = True
             self._retired.append(previous)
-        self._calls[peer] = _Call(token, int(self._rank > peer), self._board, on_end)
+        self._calls[peer] = _Call(token, int(self._rank > peer), self._board.key, on_end)
         self._wake.set()
         return self._calls[peer]
 

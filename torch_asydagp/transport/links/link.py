@@ -72,18 +72,14 @@ class Link:
         self._capacity = self._start + max(_LEAST_FRAGMENT, bounds.fragment)
         slots = max(4, min(_MOST_SLOTS, round(_BULK_BYTES / self._capacity)))
         self._throttle, self._assembler = Throttle(slots), Assembler(bounds.tensors, bounds.label)
-        self._packets = [Packet(self._capacity) for _ in range(slots)]
-        self._frames: list[Packet] = []
+        self._draft, self._slots = Packet(self._capacity).raw, slots
         self._inbox: Inbox | None = None
         self._outbox: Outbox | None = None
         self._epochs, self._asked_epoch = itertools.count(1), 0
         self._reported = list(wire.received)
         self._offered: dict[str, int] = {}
         self._unsent: dict[str, tuple[Parcel, int]] = {}
-        for _ in range(_FRAME_WINDOW):
-            wire.post(CONTROL, Packet(_FRAME.size + heartbeat.most_size))
-        for _ in range(slots):
-            wire.post(BULK, Packet(self._capacity))
+        wire.listen((_FRAME.size + heartbeat.most_size, self._capacity), (_FRAME_WINDOW, slots))
         self.greet()
 
     @property
@@ -109,11 +105,11 @@ class Link:
         try:
             while not self.complaint and (packet := wire.take(CONTROL)) is not None:
                 self._read_frame(packet)
-                wire.post(CONTROL, packet)
-            while not self.complaint and taken < len(self._packets) and may_absorb() and (packet := wire.take(BULK)):
+            while not self.complaint and taken < self._slots and may_absorb():
+                if (packet := wire.take(BULK)) is None:
+                    break
                 taken += 1
                 self._read_bulk(packet)
-                wire.post(BULK, packet)
             require(not wire.has_overflowed, "a packet is longer than any of this job")
         except ValueError as error:
             self.complaint = str(error)
@@ -140,12 +136,7 @@ class Link:
             inbox.begin(next(self._epochs))
         self._reported = list(wire.received)
         contents = _FRAME.pack(*self._reported, 0 if inbox is None else inbox.epoch, goodbye) + self._heartbeat.write()
-        is_free = len(self._frames) > wire.in_flight(CONTROL)
-        self._frames.append(
-            frame := self._frames.pop(0) if is_free else Packet(_FRAME.size + self._heartbeat.most_size)
-        )
-        frame.raw[: len(contents)] = contents
-        wire.send(CONTROL, frame, len(contents))
+        wire.send(CONTROL, contents)
         return True
 
     def say_goodbye(self) -> None:
@@ -177,45 +168,44 @@ class Link:
         outbox = self._outbox
         if not (self.is_open and (self._unsent or (outbox and outbox.is_due())) and (room := self._throttle.room())):
             return False
-        packet = self._packets[self.wire.sent(BULK) % len(self._packets)]
-        kind = _UPDATE if outbox and not self._unsent else _PARCEL
+        packet, kind = self._draft, _UPDATE if outbox and not self._unsent else _PARCEL
         size = (
             outbox.write(packet, self._start, room) if outbox and kind == _UPDATE else self._write_piece(packet, room)
         )
         asks = self._throttle.send(size, time.monotonic(), is_last=kind == _PARCEL and not self._unsent)
-        packet.raw[: self._start] = _PREFIX.pack(kind, asks) + self._heartbeat.write_brief()
-        self.wire.send(BULK, packet, size)
+        packet[: self._start] = _PREFIX.pack(kind, asks) + self._heartbeat.write_brief()
+        self.wire.send(BULK, packet[:size])
         return True
 
-    def _write_piece(self, packet: Packet, room: int) -> int:
+    def _write_piece(self, packet: memoryview, room: int) -> int:
         kind, (parcel, offset) = next(iter(self._unsent.items()))
         start = self._start + PIECE.size
         piece = parcel.raw[offset : offset + min(room, self._capacity - start)]
-        PIECE.pack_into(packet.raw, self._start, *parcel.sizes, offset)
-        packet.raw[start : start + len(piece)] = piece
+        PIECE.pack_into(packet, self._start, *parcel.sizes, offset)
+        packet[start : start + len(piece)] = piece
         self._unsent[kind] = parcel, offset + len(piece)
         if offset + len(piece) == len(parcel.raw):
             del self._unsent[kind]
         return start + len(piece)
 
-    def _read_frame(self, frame: Packet) -> None:
-        require(frame.size >= _FRAME.size, "a frame has no header")
-        *taken, epoch, goodbye = _FRAME.unpack_from(frame.raw)
+    def _read_frame(self, frame: memoryview) -> None:
+        require(len(frame) >= _FRAME.size, "a frame has no header")
+        *taken, epoch, goodbye = _FRAME.unpack_from(frame)
         for channel in CHANNELS:
             self.wire.acknowledge(channel, taken[channel])
         self._throttle.acknowledge(self.wire.in_flight(BULK), time.monotonic())
-        self._heartbeat.read(frame.raw[_FRAME.size : frame.size])
+        self._heartbeat.read(frame[_FRAME.size :])
         if epoch != self._asked_epoch and self._outbox is not None:
             self._outbox.begin(epoch)
         self._asked_epoch, self.silence, self.is_leaving = epoch, 0.0, self.is_leaving or goodbye
         self._owes_answer |= goodbye or self.wire.received[CONTROL] - self._reported[CONTROL] >= _FRAME_WINDOW // 2
 
-    def _read_bulk(self, packet: Packet) -> None:
-        require(packet.size >= self._start, "a packet has no header")
-        kind, asks = _PREFIX.unpack_from(packet.raw)
-        self._heartbeat.read_brief(packet.raw[_PREFIX.size : self._start])
+    def _read_bulk(self, packet: memoryview) -> None:
+        require(len(packet) >= self._start, "a packet has no header")
+        kind, asks = _PREFIX.unpack_from(packet)
+        self._heartbeat.read_brief(packet[_PREFIX.size : self._start])
         if kind == _PARCEL:
-            parcel = self._assembler.add(packet.raw[self._start : packet.size])
+            parcel = self._assembler.add(packet[self._start :])
             if parcel is not None and parcel.label["kind"] == "gossip":
                 self.gossip.append(parcel)
             elif parcel is not None:

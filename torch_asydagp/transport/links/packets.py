@@ -1,6 +1,6 @@
 """The buffers that gloo reads and writes.
 
-On the wire a packet is its size as an int64, its contents, and a mark. gloo fills a buffer front to back, so a
+On the wire a packet is its size as an int64, its ciphertext, and a mark. gloo fills a buffer front to back, so a
 packet has arrived once its mark shows. No two packets have one mark, so only the size needs clearing.
 """
 
@@ -38,18 +38,18 @@ class Packet:
         self._array = np.frombuffer(self._memory, np.uint8, self._end)
         self.raw = self._array[_CONTENTS:].data
         self.stated_size = self._array[_CONTENTS - _WORD.size : _CONTENTS].data.cast("Q")
-        self._sealed: Tensor | None = None
+        self._framed: Tensor | None = None
 
     def tensor(self, start: int, stop: int) -> Tensor:
         return torch.from_numpy(self._array[_CONTENTS + start : _CONTENTS + stop])
 
-    def seal(self, size: int, mark: int) -> Tensor:
+    def framed(self, size: int, mark: int) -> Tensor:
         """Return all that is to be sent."""
-        if self._sealed is None or size != self.size:
-            self.size, self._sealed = size, self.tensor(-_WORD.size, size + _WORD.size)
+        if self._framed is None or size != self.size:
+            self.size, self._framed = size, self.tensor(-_WORD.size, size + _WORD.size)
         self.stated_size[0] = size
         _WORD.pack_into(self.raw, size, mark)
-        return self._sealed
+        return self._framed
 
     def shows(self, mark: int) -> bool:
         size = self.stated_size[0]

@@ -25,7 +25,7 @@ from torch import Tensor
 from ...kernels.codecs import BLOCK, coded_size, is_sound
 from ...kernels.coders import Coded, Decoder, Stretch
 from ...kernels.lane import Lane
-from .packets import Packet, require
+from .packets import require
 from .throttle import Throttle
 
 LONGEST_PERIOD = 1e6
@@ -103,11 +103,11 @@ class Inbox:
         self.begin(0)
         self.stamp, self.filled, self.unread = None, 0, 0
 
-    def absorb(self, packet: Packet, at: int) -> None:
+    def absorb(self, packet: memoryview, at: int) -> None:
         """Take in the fragment that starts at byte `at`. If the stream cannot go on, `epoch` becomes 0."""
         format_ = self._format
-        require(packet.size >= at + format_.header.size, "an update has no header")
-        epoch, period, sequence, start, count, is_first, bits, *stamp = format_.header.unpack_from(packet.raw, at)
+        require(len(packet) >= at + format_.header.size, "an update has no header")
+        epoch, period, sequence, start, count, is_first, bits, *stamp = format_.header.unpack_from(packet, at)
         if epoch != self.epoch or not epoch:
             return
         if is_first and not start:  # The sender has dropped this edge and taken it up again.
@@ -119,9 +119,9 @@ class Inbox:
         require(is_first != self._is_based, "an update's fragment is out of turn")
         require(bits == format_.width(is_first), "an update is in another number of bits")
         require(1 <= period <= LONGEST_PERIOD and all(abs(each) < 1e15 for each in stamp), "an update's stamp is false")
-        coded, size = packet.raw[at + format_.header.size : packet.size], coded_size(count, bits)
+        coded, size = packet[at + format_.header.size :], coded_size(count, bits)
         require(len(coded) == 2 * size, "an update is not of the size that it states")
-        self.bytes += packet.size
+        self.bytes += len(packet)
         if not is_sound(coded, bits):
             self.rejected, self.epoch = self.rejected + 1, 0
             return
@@ -190,18 +190,16 @@ class Outbox:
     def is_due(self) -> bool:
         return self.queue is not None and bool(self.queue.segments)
 
-    def write(self, packet: Packet, at: int, room: int) -> int:
+    def write(self, packet: memoryview, at: int, room: int) -> int:
         """Put the next fragment at byte `at`, in about `room` bytes, and return where it ends."""
         assert self.queue is not None
         format_, start = self._format, self._next
         sequence, stamp, period, (first, last, bits, is_first, _), coded = self.queue.segments[0]
         stop = min(last, start + values_in(min(room, _MOST_BYTES), bits))
-        format_.header.pack_into(
-            packet.raw, at, self.epoch, period, sequence, start, stop - start, is_first, bits, *stamp
-        )
+        format_.header.pack_into(packet, at, self.epoch, period, sequence, start, stop - start, is_first, bits, *stamp)
         skipped, size, end = coded_size(start - first, bits), coded_size(stop - start, bits), at + format_.header.size
         for row in coded.rows:
-            packet.raw[end : end + size] = row[skipped : skipped + size]
+            packet[end : end + size] = row[skipped : skipped + size]
             end += size
         if stop == last:
             self.queue.segments.popleft()

@@ -1,0 +1,1 @@
+"""A race against Flower, between sites that keep their data."""
