@@ -29,6 +29,7 @@ class OwnLoop(Ranks):
 
     Attributes:
         shared: the loader that `batches` is serving.
+        passes: the sizes of the loaders that the script is known to be going through.
     """
 
     counts_steps = False
@@ -37,6 +38,7 @@ class OwnLoop(Ranks):
         super().__init__(arguments)
         self._advice = f"To have quick ranks take more of the work, loop over {call}(loader, epochs)"
         self.shared: Any = None
+        self.passes: list[LoaderSize] = []
         self._counts_backward = self._is_deferred = False
         self._thread = threading.get_ident()
 
@@ -82,7 +84,13 @@ class OwnLoop(Ranks):
         self.point_out_waiting(self._advice)
 
     def batches(
-        self, loader: Any, epochs: float, rows: Rows | None, own: Iterable[Any] | None, size: LoaderSize | None = None
+        self,
+        loader: Any,
+        epochs: float,
+        max_steps: int | None,
+        rows: Rows | None = None,
+        own: Iterable[Any] | None = None,
+        size: LoaderSize | None = None,
     ) -> Iterator[Any]:
         """`rows` are the loader's if every rank can read them. Otherwise each goes round its `own`."""
         if not self.managers:
@@ -97,7 +105,7 @@ class OwnLoop(Ranks):
             with self.admitting(place, lambda: None) as admission:
                 feed = lead._work.feed(loader, rows, own=own, size=size)
                 self.count_alike()
-                yield from lead._work.batches(feed, epochs, progress_bar=False)
+                yield from lead._work.batches(feed, epochs, progress_bar=False, max_steps=max_steps)
                 self.agree()
                 if admission is not None:  # The consensus may have waited for a rank to come back.
                     admission.run()
@@ -143,6 +151,8 @@ class OwnLoop(Ranks):
         sync, self._thread = managers[0].sync, threading.get_ident()
         if is_plain := managers[0].budget is None:
             sync.end_turn()
+            for manager in managers if len(self.passes) == 1 else ():
+                manager.count_by(self.passes[0])
         sync.move_to(sync.position + 1)
         if is_plain:
             sync.keep_pace()

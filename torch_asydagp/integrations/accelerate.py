@@ -45,17 +45,15 @@ class AsyDAGPAccelerator(Accelerator):
         data.check_settings(self)
         self._ranks.connect(data.renumber)
 
-    def batches(self, loader: Any, epochs: float = 1) -> Iterator[Any]:
+    def batches(self, loader: Any, epochs: float = 1, *, max_steps: int | None = None) -> Iterator[Any]:
         """Yield batches until the ranks together have made `epochs` passes, counted from the start of training.
 
         Quick ranks take the rows that slow or lost ranks have not reached. A prepared scheduler that the loop steps
         follows the job's progress. All ranks hold the same model when the loop ends.
         """
         self._wrap_optimizers(without_model_too=True)
-        is_prepared = isinstance(loader, DataLoaderShard)
-        return self._ranks.batches(
-            loader, epochs, data.rows_of(loader, self._ranks.size), data.Hidden(loader) if is_prepared else None
-        )
+        own = data.Hidden(loader) if isinstance(loader, DataLoaderShard) else None
+        return self._ranks.batches(loader, epochs, max_steps, data.rows_of(loader, self._ranks.size), own)
 
     def average(self, name: str, value: float | torch.Tensor) -> float:
         """Return the mean of the live ranks' latest values of that name. The others' are a moment old."""

@@ -22,6 +22,7 @@ from . import _accelerate_data as data
 from ._base import Ranks
 from ._clipping import clip_norm
 from ._files import load_own_file, own_path
+from ._lengths import of_one_length
 from ._local import keeping_own, restore_own
 from ._private_parts import require
 from ._trainer_epochs import Epochs
@@ -32,7 +33,7 @@ require(Trainer, "_run_epoch", "_init_training_state", "_maybe_log_save_evaluate
 require(Trainer, "_get_num_items_in_batch", "_track_num_input_tokens", "_clip_grad_norm", "_get_grad_norm")
 require(Trainer, "_globalstep_last_logged", "_total_loss_scalar", "_get_learning_rate", "_tr_loss")
 require(Trainer, "_save_optimizer_and_scheduler", "_load_optimizer_and_scheduler", "_set_sync_gradients")
-require(Trainer, "_load_from_checkpoint", "_load_best_model")
+require(Trainer, "_load_from_checkpoint", "_load_best_model", "set_initial_training_values")
 
 
 class AsyDAGPTrainer(Trainer):
@@ -81,6 +82,12 @@ class AsyDAGPTrainer(Trainer):
     def get_train_dataloader(self) -> Any:
         with data.numbered_as_launched(self._ranks.world):
             return super().get_train_dataloader()
+
+    def set_initial_training_values(self, args: Any, dataloader: Any, *more: Any, **kwargs: Any) -> Any:
+        ranks, advice = self._ranks, "override get_train_dataloader() to return a DataLoader that is not prepared"
+        rows, shares = data.rows_of(dataloader, ranks.size), bool(self._share_work)
+        dataloader = of_one_length(ranks, dataloader, rows, args.device, shares=shares, advice=advice)
+        return super().set_initial_training_values(args, dataloader, *more, **kwargs)
 
     def evaluation_loop(self, dataloader: Any, *args: Any, **kwargs: Any) -> Any:
         """If a rank is lost on the way, the others deal its rows anew and begin again."""

@@ -16,6 +16,7 @@ from ...job.loop.work import Feed
 from ...job.schedulers import out_of_turn
 from ...job.shutdown import signals
 from .._base import Ranks
+from .._lengths import GoneRound
 from .state import end_restart, state_of, take_over
 
 PRIVATE_NAMES = "_accumulated_batches_reached", "_is_training_done", "_should_check_val_fx", "_batches_that_stepped"
@@ -30,6 +31,7 @@ class SharingEpochs:
     trainer: Any
     _is_repeat = False
     _steps_a_number = 1
+    _batches_in_a_pass: int | None = None  # Of a stream that Lightning reads itself.
 
     def run(self: Any, data_fetcher: Any) -> None:
         trainer, ranks = self.trainer, self._ranks
@@ -51,6 +53,8 @@ class SharingEpochs:
             self._resume(feed, fetcher)
         if not self.done:
             self._share(feed, fetcher, obstacle, origin)
+        if feed is None and self.batch_progress.is_last_batch:
+            self._batches_in_a_pass = self.batch_progress.current.ready
         if not obstacle:
             self._weigh_ranks_equally()
 
@@ -63,7 +67,9 @@ class SharingEpochs:
         trainer, optimizer, loaders = self.trainer, self._ranks.optimizers[0], data_fetcher.combined_loader
         manager, share_work = optimizer._manager, trainer.strategy.share_work
         is_single = len(loaders.flattened) == 1 and loaders.flattened[0] is loaders.iterables
-        manager.count_by(LoaderSize.of(loaders.iterables) if is_single else LoaderSize())
+        loader = loaders.iterables.loader if isinstance(loaders.iterables, GoneRound) else loaders.iterables
+        size = LoaderSize.of(loader) if is_single else LoaderSize()
+        manager.count_by(size if size.batches is not None else size._replace(batches=self._batches_in_a_pass))
         if type(data_fetcher).__name__ == "_DataLoaderIterDataFetcher":
             return None, "With a training_step that takes dataloader_iter, the work cannot be shared"
         rows = Rows.of(loaders.iterables, manager.rank, manager.size) if is_single else None

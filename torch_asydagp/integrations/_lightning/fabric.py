@@ -35,19 +35,19 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
         super().__init__(**arguments)
         self._backward_sync_control = _Deferring(self._ranks)
 
-    def batches(self, loader: Any, epochs: float = 1) -> Iterator[Any]:
+    def batches(self, loader: Any, epochs: float = 1, *, max_steps: int | None = None) -> Iterator[Any]:
         """Yield batches until the ranks together have made `epochs` passes, counted from the start of training.
 
         Quick ranks take the rows that slow or lost ranks have not reached. All hold the same model when the loop ends.
         """
         if not isinstance(loader, _FabricDataLoader):
-            return self._ranks.batches(loader, epochs, None, None)
+            return self._ranks.batches(loader, epochs, max_steps)
         passes: Any = loader._dataloader
         numbering, device = (self._ranks.rank, self._ranks.size), loader._device
         passes.reshard(*numbering)
         if (rows := Rows.of(passes.loader, *numbering)) is not None and device is not None:
             rows.move = lambda batch: move_data_to_device(batch, device)
-        return self._ranks.batches(passes, epochs, rows, loader, LoaderSize.of(passes.loader))
+        return self._ranks.batches(passes, epochs, max_steps, rows, loader, LoaderSize.of(passes.loader))
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -134,7 +134,11 @@ class _Passes:
 
     def __iter__(self) -> Iterator[Any]:
         self._ranks.begin_pass(self, self.reshard)
-        yield from self.loader
+        self._ranks.passes.append(size := LoaderSize.of(self.loader))
+        try:
+            yield from self.loader
+        finally:
+            self._ranks.passes.remove(size)
         self._ranks.end_pass()
 
     def __len__(self) -> int:

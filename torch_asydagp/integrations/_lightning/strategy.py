@@ -10,10 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...job.data.rows import Rows
 from ...support.checks import choice
 from .._base import Ranks, params_of
 from .._clipping import clip_norm, clip_values
 from .._files import own_path
+from .._lengths import of_one_length
 from .._local import hidden_from_ddp, keeping_own, restore_own
 from .common import AmongLiveRanks
 from .evaluation import keep_whole
@@ -65,6 +67,13 @@ class TrainerStrategy(AmongLiveRanks):
         is_fit = trainer.state.fn == "fit"
         with contextlib.nullcontext() if is_fit else hidden_from_ddp(self._ranks, self.lightning_module):
             super().setup(trainer)  # type: ignore[misc]
+
+    def process_dataloader(self, loader: Any) -> Any:
+        if not self.lightning_module.trainer.training:
+            return loader
+        rows, device = Rows.of(loader, self._ranks.rank, self._ranks.size), self.root_device  # type: ignore[attr-defined]
+        advice = "pass use_distributed_sampler=False to the Trainer"
+        return of_one_length(self._ranks, loader, rows, device, shares=bool(self.share_work), advice=advice)
 
     def configure_ddp(self) -> None:
         """There is no wrapper to make."""

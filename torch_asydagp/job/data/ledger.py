@@ -223,7 +223,7 @@ class Ledger:
                     self._error = (
                         f"the ranks share one dataset, but rank {self._rank} has {self.deal.rows} rows and takes "
                         f"{self.deal.lane} an epoch, and rank {rank} has {deal.rows} and takes {deal.lane}. If each "
-                        "rank's data is its own, leave out the DistributedSampler"
+                        "rank's data is its own, leave out the DistributedSampler, or the framework's sharding"
                     )
 
     def _trade(self, inside: dict[int, Any], *, is_early: bool) -> None:

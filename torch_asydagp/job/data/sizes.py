@@ -7,22 +7,34 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 
 class LoaderSize(NamedTuple):
-    """The rows and the batches in one pass, and the rows in a batch, where those are known."""
+    """The rows and the batches in one pass, the rows in a batch, and the steps that Opacus counts in a pass."""
 
     rows: int | None = None
     batches: int | None = None
     batch_size: int | None = None
+    private_steps: int | None = None
 
     @classmethod
     def of(cls, loader: Any) -> "LoaderSize":
         if not isinstance(loader, DataLoader):
             return cls(None, _length(loader))
-        batcher, source = loader.batch_sampler, None
-        if _is_of_opacus(batcher) or (isinstance(loader.dataset, IterableDataset) and batcher is not None):
-            source = loader.dataset
-        elif isinstance(batcher, BatchSampler):
-            source = getattr(batcher, "sampler", None)
-        return cls(_length(source), _length(loader), loader.batch_size)
+        batcher: Any = loader.batch_sampler
+        if _is_of_opacus(batcher) or _is_of_opacus(getattr(batcher, "batch_sampler", None)):  # Or Accelerate's shard.
+            whole = getattr(batcher, "sampler", batcher)  # Its BatchMemoryManager cuts each step's batch up.
+            return cls(_length(loader.dataset), _length(loader), None, len(whole))
+        source = getattr(batcher, "sampler", None) if isinstance(batcher, BatchSampler) else None
+        is_stream = isinstance(loader.dataset, IterableDataset) and batcher is not None
+        return cls(_length(loader.dataset if is_stream else source), _length(loader), loader.batch_size)
+
+    @property
+    def is_private(self) -> bool:
+        return self.private_steps is not None
+
+    def steps_accounted_for(self, epochs: float) -> int | None:
+        """Return the steps in these epochs, if Opacus has made the loader. It has chosen its noise for no more."""
+        if self.private_steps is None or epochs == math.inf:
+            return None
+        return math.floor(round(epochs * self.private_steps, 6))
 
     def counts(self, batches_seen: int | None) -> tuple[int | None, int | None]:
         """Return the rows and the batches. With no length, those in the first pass tell."""
@@ -30,14 +42,6 @@ class LoaderSize(NamedTuple):
         if self.rows is None and self.batch_size is not None and batches is not None:
             return self.batch_size * batches, batches
         return self.rows, batches
-
-
-def steps_accounted_for(loader: Any, epochs: float) -> int | None:
-    """Return the steps in these epochs, if Opacus has made the loader. It has chosen its noise for no more."""
-    if not (isinstance(loader, DataLoader) and _is_of_opacus(batcher := loader.batch_sampler)) or epochs == math.inf:
-        return None
-    whole: Any = getattr(batcher, "sampler", batcher)  # Its BatchMemoryManager cuts each step's batch up.
-    return math.floor(round(epochs * len(whole), 6))
 
 
 def _length(source: Any) -> int | None:

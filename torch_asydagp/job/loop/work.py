@@ -8,7 +8,7 @@ from typing import Any
 from ...support.checks import integer, number
 from ..data.feeds import Cursor, SharedRows
 from ..data.rows import Rows
-from ..data.sizes import LoaderSize, steps_accounted_for
+from ..data.sizes import LoaderSize
 from ..manager import Manager
 from ..progress import BATCHES, Progress
 from .cap import Cap
@@ -47,8 +47,8 @@ class Work:
         epochs = number("epochs", epochs, "[0, inf]")
         self._check_is_further("epochs", epochs, f"batches(loader, {epochs:g})", feed.epochs_done())
         manager.early_batches = min(1, epochs) * (feed.length or 0) * manager.size / 2
-        if max_steps is None and self._feed is not None:
-            max_steps = steps_accounted_for(self._feed[0], epochs)
+        if max_steps is None and manager.loader_size is not None:
+            max_steps = manager.loader_size.steps_accounted_for(epochs)
         served = self._batches(self._loop(max_steps), feed, epochs)
         if not progress_bar:
             return served
@@ -76,8 +76,10 @@ class Work:
         if isinstance(feed := self._feed[1], SharedRows):
             feed.prepare()
         manager.share_rows(isinstance(feed, SharedRows))
-        size = LoaderSize(feed.rows.lane, feed.length) if isinstance(feed, SharedRows) else size
-        manager.count_by(size or LoaderSize.of(loader))
+        size = size or LoaderSize.of(loader)
+        manager.count_by(
+            size._replace(rows=feed.rows.lane, batches=feed.length) if isinstance(feed, SharedRows) else size
+        )
         return feed
 
     def forget_feed(self) -> None:
