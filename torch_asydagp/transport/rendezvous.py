@@ -152,6 +152,8 @@ class Rendezvous:
 
     def _gather(self, settings: dict[str, str]) -> dict[int, Card]:
         patience = self.store.timeout.total_seconds()  # type: ignore[attr-defined]
+        self.board.post(self.store)
+        self.board.read(self.store, self._others)  # No card is known to be live at a first look, which may be slow.
         self._started = time.monotonic()  # The set-up may have taken any time.
         while True:
             cards = {rank: card for rank, card in self._look().items() if card["digest"] or "error" in card}

@@ -80,7 +80,9 @@ class Board:
     def read(self, store: dist.Store, ranks: Iterable[int]) -> dict[int, Card]:
         """Return these ranks' cards, live or not. One that is forged or malformed is passed over."""
         slots = {rank: self.key.slot(self.name("card", rank)) for rank in ranks}
-        self._posted.update(rank for rank in slots.keys() - self._posted if store.check([slots[rank]]))
+        unseen = slots.keys() - self._posted
+        has_all = len(unseen) > 1 and store.check([slots[rank] for rank in unseen])  # Each check is a round trip.
+        self._posted.update(rank for rank in unseen if has_all or store.check([slots[rank]]))
         posted, asked_at = sorted(slots.keys() & self._posted), time.monotonic()
         for rank, raw in zip(posted, store.multi_get([slots[rank] for rank in posted]) if posted else [], strict=True):
             if (card := self._open(rank, raw)) is not None:
