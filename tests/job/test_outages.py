@@ -1,5 +1,6 @@
 """A rank whose data or constraint is its own is away for a while, or for good."""
 
+import contextlib
 import itertools
 import os
 import random
@@ -100,6 +101,30 @@ def test_a_step_counts_if_its_batch_did():
 
     with Job(2, train, shared_array("q", 1)) as job:
         assert job.results() == [{0}, {0}]
+
+
+def test_a_tolerance_is_not_met_while_a_rank_that_raised_is_awaited():
+    def solve(rank, board):
+        os.environ["TORCHELASTIC_MAX_RESTARTS"] = "1"
+        x, opt = quadratic.make(rank)
+        with opt:
+            for number in opt.steps(tol=1e-8):
+                if rank and number == 10 and not board[1]:
+                    board[1] = 1
+                    raise KeyError
+                quadratic.step(rank, x, opt)
+                board[0] += not rank
+        return quadratic.values(x)
+
+    def until_it_raises(rank, board):
+        with contextlib.suppress(KeyError):
+            return solve(rank, board)
+        os._exit(1)
+
+    with Job(2, until_it_raises, board := shared_array("q", 2), restartable=True) as job:
+        job.wait_for(lambda: board[1] and board[0] > 500, "more steps than rank 0 needs to settle")
+        job.start(1)
+        quadratic.assert_all_at(job.results(), quadratic.optimum(range(2)))
 
 
 @pytest.mark.parametrize("blow", BLOWS)

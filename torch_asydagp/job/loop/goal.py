@@ -109,8 +109,12 @@ class Goal(Budget):
     def _all_are_done(self, transport: Transport) -> bool:
         view, phases, loops = transport.view, transport.phases(), transport.posts(LOOP)
         steps, settled = transport.posts(_REACHED), transport.posts(_SETTLED)
-        training = (rank for rank in view.membership.present if phases[rank] <= Phase.TRAINING)
-        here = [rank for rank in training if not has_left(loops.get(rank), self.index)]
+        here = [
+            rank
+            for rank in view.membership.present
+            if phases[rank] >= Phase.FAILED  # It is awaited until it is lost: its last update lets the others settle.
+            or (phases[rank] <= Phase.TRAINING and not has_left(loops.get(rank), self.index))
+        ]
         return all(steps.get(rank, -1) >= self._n for rank in here) or all(
             settled.get(rank) == [self.index, view.id] for rank in here
         )
