@@ -57,6 +57,7 @@ def simulated(weights, graph, inner, constrained, lose=None):
         ([1, 1, 1, 100, *[1] * 8], "exponential", "bare", False),
         ([100, *[1] * 7], "exponential", "momentum", False),
         pytest.param([1, 100, *[1] * 6], "star", "bare", True, marks=pytest.mark.soak),
+        pytest.param([100, 1] * 8, "exponential", "bare", True, marks=pytest.mark.soak),
         pytest.param([100, *[1] * 7], "ring", "bare", False, marks=pytest.mark.soak),
     ],
 )

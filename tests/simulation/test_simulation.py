@@ -128,5 +128,10 @@ def test_a_set_that_nearly_touches_the_optimum_makes_no_plateau(monkeypatch):
     assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=101) == float("inf")
 
 
+def test_ranks_that_have_the_same_sets_stay_at_the_optimum():
+    simulation = Simulation(own_problem(16, constrained=True), Topology.exponential(16), methods.AsyDAGP(quadratic.LR))
+    assert np.abs(simulation.run(steps=1500).x - quadratic.optimum(range(16), constrained=True)).max() < 1e-9
+
+
 def test_urging_starts_no_lasting_swing_on_a_flat_loss():
     assert robustness.run_case("log-cosh", "complete", 32, "equal", 4000, seed=102) <= 4000

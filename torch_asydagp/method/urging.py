@@ -12,6 +12,9 @@ Times are in units of the lag with which the network answers. How many ranks sha
 term is scaled by a level, which rises while the slack keeps its sign and falls when it flickers. The sum can start
 a slow swing instead, so it is trusted less after each swing that fails to die away. At a fixed point the slack is
 zero, and so is the term.
+
+Moving a load from one rank to another makes some slack itself. Where ranks have the same set, nothing else decides how
+they split its load, and the sum would feed on that for ever. So it starts again whenever an old slack has grown by half.
 """
 
 from typing import Any
@@ -25,6 +28,7 @@ _RISE, _FIRST_LEVEL, _FALL, _STEADY = 0.2, 0.02, 0.6, 3.0
 _BRAKE, _REST = 2.0, 0.1
 _DYING, _DOUBT, _LITTLE_TRUST = 0.5, 0.3, 0.05
 _SMOOTHING = 0.6
+_OLD, _GROWN = 6.0, 1.5
 _MOST_OF_N = 0.25
 
 
@@ -32,7 +36,7 @@ class Urging:
     """The state of each of `size` nodes. Arguments are numbers for one node, or arrays for several."""
 
     def __init__(self, size: int) -> None:
-        self._slack, self._streak, self._level, self._sum = np.zeros((4, size))
+        self._slack, self._streak, self._level, self._sum, self._least = np.zeros((5, size))
         self._peak, self._last_peak, self._last_streak, self._doubt = np.zeros((4, size))
 
     def factor(self, nodes: Any, push: Any, slack: Any, ranks: int, mixing_steps: float, steps_a_round: Any) -> Any:
@@ -51,6 +55,9 @@ class Urging:
         gain = level * _GAIN * (ranks + 1 - FEWEST_RANKS) / lag**2
         total = self._sum[nodes] + trust * gain * slack / (_GATHER * lag)
         total = is_active * np.where(total * slack < 0, total * (1 - _BRAKE / lag), total)
+        least = np.where(holds & (streak > _OLD * lag), np.minimum(self._least[nodes], abs(slack)), np.inf)
+        has_grown = abs(slack) > _GROWN * least
+        total, self._least[nodes] = np.where(has_grown, 0.0, total), np.where(has_grown, abs(slack), least)
         self._slack[nodes], self._streak[nodes] = slack, holds * (streak + 1)
         self._level[nodes], self._sum[nodes] = level, total
         change = is_active * (gain * (slack + _LEAD * lag * (slack - before)) + total)
