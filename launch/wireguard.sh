@@ -19,7 +19,9 @@ key)
   ;;
 up)
   [[ $# == 4 ]] || fail "$usage"
-  mapfile -t keys < <(grep -aoE '[A-Za-z0-9+/]{43}=' "$3")
+  mapfile -t keys < <(sed 's/#.*//' "$3" | grep -aoE '[A-Za-z0-9+/]{43}=')
+  [[ ${#keys[@]} -ge 2 && -z $(printf '%s\n' "${keys[@]}" | sort | uniq -d) ]] ||
+    fail "$3 must be UTF-8 text with each site's key once"
   [[ ${keys[site]-} == "$(wg pubkey <"$base.key")" ]] || fail "key $site in $3, counted from 0, is not this site's"
   [[ $4 =~ :[0-9]+$ ]] && hub=$4 || hub=$4:51820
   {

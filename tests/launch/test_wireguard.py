@@ -76,7 +76,7 @@ def test_sites_that_only_dial_out_train_through_one_port_and_a_reboot(hosts, tmp
     with contextlib.ExitStack() as stack:
         sites = [hosts.names[HUB], *(behind_nat(hosts.names[router], stack) for router in ROUTERS)]
         keys = [recipe(site, "key").strip() for site in range(3)]
-        (tmp_path / "keys.txt").write_text("\ufeff" + "\r\n".join(keys))
+        (tmp_path / "keys.txt").write_text("\ufeff" + "\r\n".join([f"# No longer ours: {keys[2]}", *keys]))
         booted = {site: boot(site) for site in (2, 0, 1)}
         wait_for(lambda: starts(tmp_path) == 3, logs)
 
