@@ -13,18 +13,17 @@ os.environ.update(FLWR_TELEMETRY_ENABLED="0", FLWR_LOG_LEVEL="ERROR")
 import flwr
 import numpy as np
 import torch
-from flwr.common import Code, FitRes, Status, ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server.strategy import FedAvg, FedYogi
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from benchmarks.federated.problems import LATENCY, SLOWNESS, STEP, Run, load, sleep_until
+from benchmarks.federated.problems import SLOWNESS, STEP, Run, load, sleep_until
 
 Note = Callable[[np.ndarray | None], None]
 
 
 class Site(flwr.client.NumPyClient):
-    def __init__(self, run: Run, site: int, note: Note | None = None) -> None:
-        """With no `note` it is being tuned, and takes no time."""
+    def __init__(self, run: Run, site: int, note: Note) -> None:
         self._run, self._site, self._note, self._model = run, site, note, run.model(site)
         self._control = torch.zeros_like(parameters_to_vector(self._model.parameters()))
 
@@ -37,12 +36,10 @@ class Site(flwr.client.NumPyClient):
         for step in range(steps):
             gradient = parameters_to_vector(torch.autograd.grad(problem.loss(self._model, self._site), params))
             x -= config["lr"] * (gradient + mean_control[0] - self._control if mean_control else gradient)
-            if self._note is not None:
-                sleep_until(began + (step + 1) * seconds)
+            sleep_until(began + (step + 1) * seconds)
         if mean_control:
             self._control = self._control - mean_control[0] + (start - x) / (steps * config["lr"])
-        if self._note is not None:
-            self._note(None)
+        self._note(None)
         results = [x, *[self._control] * len(mean_control)]
         return [each.detach().numpy() for each in results], problem.rows[self._site], {"site": self._site}
 
@@ -71,19 +68,6 @@ def strategy_for(run: Run, **options: Any) -> Any:
     if run.method == "FedYogi":
         return FedYogi(eta=setting["server_lr"], beta_1=setting["momentum"], tau=setting["tau"], **options)
     return FedAvg(**options)
-
-
-def simulate(run: Run) -> list[tuple[float, np.ndarray]]:
-    """Return the model after each round, for tuning. The time is worked out, and no site is killed."""
-    problem, strategy, models = load(run.problem), strategy_for(run), []
-    sites, parameters = [Site(run, site) for site in range(len(problem.rows))], strategy.initial_parameters
-    length = run.setting["steps"] * SLOWNESS * STEP + 2 * LATENCY
-    for number in range(1, int(problem.seconds / length) + 1):
-        fits = [site.fit(parameters_to_ndarrays(parameters), {"lr": run.lr((number - 1) * length)}) for site in sites]
-        results = [(None, FitRes(Status(Code.OK, ""), ndarrays_to_parameters(x), *rest)) for x, *rest in fits]
-        parameters, _ = strategy.aggregate_fit(number, results, [])
-        models.append((number * length, parameters_to_ndarrays(parameters)[0]))
-    return models
 
 
 def serve(run: Run, address: str, clock: Callable[[], float], note: Note) -> None:

@@ -13,8 +13,8 @@ from examples.hospitals import heart
 from examples.mnist import digits
 
 LATENCY, STEP, SLOWNESS = 0.05, 0.02, 5  # Seconds each way, and in a step. The last site's steps are so much longer.
-VICTIM, KILLED_AT, DOWN_FOR = 1, 3.0, 1.0
-_BATCH = 32
+VICTIM, DOWN_FOR = 1, 1.0
+_BATCH, _FIRST_SECONDS = 32, 0.1
 
 
 class Score(NamedTuple):
@@ -27,6 +27,7 @@ class Problem(NamedTuple):
 
     rows: list[int]
     seconds: float
+    killed_at: float  # Before any method has reached pooled quality.
     make_model: Callable[[], nn.Module]
     loss: Callable[[nn.Module, int], Tensor]
     score: Callable[[nn.Module], Score]
@@ -49,8 +50,12 @@ class Run(NamedTuple):
         return STEP * (SLOWNESS if site == len(load(self.problem).rows) - 1 else 1)
 
     def lr(self, seconds: float) -> float:
-        """It falls in a straight line, by `decay` in the whole run."""
-        return self.setting["lr"] * (1 - self.setting.get("decay", 0) * min(1, seconds / load(self.problem).seconds))
+        """It rises for `warm_up` seconds, and falls in a straight line by `decay` in the whole run."""
+        rise, share = (
+            (seconds + _FIRST_SECONDS) / (self.setting["warm_up"] + _FIRST_SECONDS),
+            seconds / load(self.problem).seconds,
+        )
+        return self.setting["lr"] * min(1, rise) * (1 - self.setting["decay"] * min(1, share))
 
 
 def sleep_until(moment: float) -> None:
@@ -72,7 +77,8 @@ def _hospitals() -> Problem:
 
     return Problem(
         [len(site.train.signs) for site in sites],
-        20.0,
+        15.0,
+        1.0,
         lambda: nn.Linear(heart.FEATURES, 1, bias=False, dtype=torch.float64),
         lambda model, site: loss(model, sites[site].train),
         score,
@@ -92,6 +98,7 @@ def _mnist() -> Problem:
     return Problem(
         list(map(len, shards)),
         30.0,
+        3.0,
         task.make_model,
         lambda model, site: task.loss(model, shards[site][torch.randint(len(shards[site]), (_BATCH,))]),
         score,

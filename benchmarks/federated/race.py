@@ -10,7 +10,7 @@ import torch
 from benchmarks.federated import real
 from benchmarks.federated.problems import STEP, Run, load
 from benchmarks.federated.real import MOMENTS, OURS, Record
-from benchmarks.harness import ranks, tuning
+from benchmarks.harness import tuning
 from benchmarks.harness.tuning import LR, MOMENTUM, along
 from examples.reports import Report, Table, rounded
 
@@ -18,44 +18,42 @@ METHODS = (OURS, "FedAvg", "FedYogi", "SCAFFOLD")
 # Pooled quality: the hospitals' loss over the optimum's, and MNIST's accuracy under pooling's.
 _EXACT, _NEAR = 1e-6, 0.01
 _STEPS, _FILLS = along("steps", (1, 2, 3, 5, 10, 20)), along("fills", (False, True))
-_DECAY, _SERVER_LR = along("decay", (0.0, 0.5, 1.0)), along("server_lr", tuning.LRS)
+_SCHEDULE = along("decay", (0.0, 0.5, 1.0)), along("warm_up", (0, 2, 5, 10))
+_SERVER_LR = along("server_lr", tuning.LRS)
+_GRAPH = along("graph", ("complete", "exponential", "ring"))
 _AXES = {
-    OURS: [LR, MOMENTUM, _DECAY, along("graph", ("complete", "exponential", "ring"))],
-    "FedAvg": [LR, _STEPS, _FILLS, _DECAY],
-    "FedYogi": [_SERVER_LR, LR, _STEPS, _FILLS, MOMENTUM, along("tau", (1e-4, 1e-3, 1e-2, 0.1, 1.0)), _DECAY],
-    "SCAFFOLD": [LR, _STEPS, _FILLS, _SERVER_LR, _DECAY],
+    OURS: [LR, MOMENTUM, *_SCHEDULE, _GRAPH],
+    "FedAvg": [LR, _STEPS, _FILLS, *_SCHEDULE],
+    "FedYogi": [_SERVER_LR, LR, _STEPS, _FILLS, MOMENTUM, along("tau", (1e-4, 1e-3, 1e-2, 0.1, 1.0)), *_SCHEDULE],
+    "SCAFFOLD": [LR, _STEPS, _FILLS, _SERVER_LR, *_SCHEDULE],
 }
 
 
 def first_guess(problem: str, method: str) -> tuning.Setting:
     is_convex = problem == "hospitals"
+    setting = {"lr": 1.0 if is_convex else 0.1, "decay": 0.0 if is_convex else 1.0, "warm_up": 0}
     if method == OURS:
-        own = {"adam": False, "lr": 0.5} if is_convex else {"adam": True, "lr": 0.002, "compress": 4}
-        return own | {"momentum": 0.5, "decay": 0.0, "graph": "exponential"}
-    setting = {"lr": 1.0 if is_convex else 0.1, "steps": 1, "fills": method != "FedAvg", "decay": 0.0}
-    server = {
-        "FedYogi": {"server_lr": 0.1 if is_convex else 0.01, "momentum": 0.7, "tau": 1e-3},
-        "SCAFFOLD": {"server_lr": 1.0},
-    }
-    return setting | server.get(method, {})
+        own = {"adam": False, "compress": False} if is_convex else {"adam": True, "lr": 0.01, "compress": 4}
+        return setting | own | {"momentum": 0.7, "graph": "exponential"}
+    server = {"FedYogi": {"server_lr": 0.1, "momentum": 0.7, "tau": 1e-3}, "SCAFFOLD": {"server_lr": 1.0}}
+    return setting | {"steps": 1, "fills": method != "FedAvg"} | server.get(method, {})
 
 
 def cost(run: Run) -> tuple[float, float]:
-    """That of a simulated run: the time to the optimum, and then the loss, or else the error in its last tenth."""
+    """Return the time to the optimum and then the last loss, or else the error in the last tenth of the run."""
     try:
-        times, vectors = zip(*real.module_of(run).simulate(run), strict=True)
-    except FloatingPointError:
+        record = real.race(run)
+    except real.DiedError:  # As ours does when it diverges.
         return math.inf, math.inf
-    losses, accuracies = np.nan_to_num([real.score(run, vector) for vector in vectors], nan=math.inf).T
     if run.problem == "hospitals":
-        return arrival(np.array(times), losses < _EXACT), losses[-1]
-    return 1 - accuracies[np.array(times) >= min(times[-1], 0.9 * load(run.problem).seconds)].mean(), 0.0
+        losses = np.nan_to_num(record.losses, nan=math.inf)
+        return arrival(MOMENTS, losses < _EXACT), losses[-1]
+    return 1 - record.accuracies[MOMENTS > 0.9].mean(), 0.0
 
 
 def tuned(args: argparse.Namespace, problem: str, method: str) -> tuning.Setting:
     def costs(settings: list[tuning.Setting]) -> list[tuple[float, float]]:
-        with ranks.pool() as pool:
-            return list(pool.map(cost, [Run(problem, method, each, tuning.SEED) for each in settings]))
+        return [cost(Run(problem, method, each, tuning.SEED)) for each in settings]
 
     return tuning.tuned(args, f"sites, {problem}: {method}", first_guess(problem, method), _AXES[method], costs)
 
@@ -77,7 +75,9 @@ def pooled_accuracy(args: argparse.Namespace, seeds: Sequence[int]) -> float:
     def costs(settings: list[tuning.Setting]) -> list[float]:
         return [-accuracy(each, tuning.SEED) for each in settings]
 
-    setting = tuning.tuned(args, "sites, MNIST: pooled", {"lr": 0.01, "decay": 1.0}, [LR], costs)
+    setting = tuning.tuned(
+        args, "sites, MNIST: pooled", {"lr": 0.01, "decay": 1.0, "warm_up": 0}, [LR, *_SCHEDULE], costs
+    )
     return float(np.mean([accuracy(setting, seed) for seed in seeds]))
 
 

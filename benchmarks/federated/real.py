@@ -11,11 +11,23 @@ import numpy as np
 import torch
 from torch.nn.utils import vector_to_parameters
 
-from benchmarks.federated.problems import DOWN_FOR, KILLED_AT, LATENCY, VICTIM, Run, Score, load, sleep_until
+from benchmarks.federated.problems import (
+    DOWN_FOR,
+    LATENCY,
+    VICTIM,
+    Run,
+    Score,
+    load,
+    sleep_until,
+)
 from benchmarks.harness import hosts, ranks
 
 OURS = "AsyDAGP"
 _PORT, _START_SECONDS = 29400, 120
+
+
+class DiedError(RuntimeError):
+    pass
 
 
 class Record(NamedTuple):
@@ -62,13 +74,13 @@ def race(run: Run) -> Record:
             start(site)
         while not began.value and time.monotonic() < deadline:
             time.sleep(0.01)
-        sleep_until(began.value + KILLED_AT)
+        sleep_until(began.value + problem.killed_at)
         processes[VICTIM].kill()
         time.sleep(DOWN_FOR)
         start(VICTIM)
         sleep_until(began.value + problem.seconds)
         if not (began.value and all(process.is_alive() for process in processes.values())):
-            raise RuntimeError(f"{run} did not start, or a process has died")
+            raise DiedError(f"{run} did not start, or a process has died")
         notes = [[dict(np.load(path)) for path in sorted(folder.glob(f"{host}-*.npz"))] for host in processes]
     return _read(run, notes, began.value + MOMENTS * problem.seconds)
 

@@ -14,7 +14,7 @@ a slow swing instead, so it is trusted less after each swing that fails to die a
 zero, and so is the term.
 
 Moving a load from one rank to another makes some slack itself. Where ranks have the same set, nothing else decides how
-they split its load, and the sum would feed on that for ever. So it starts again whenever an old slack has grown by half.
+they split its load, and the sum would feed on that for ever. So it starts again once an old slack has grown by half.
 """
 
 from typing import Any
