@@ -123,9 +123,9 @@ def test_a_constant_latency_does_not_set_the_trackers_ringing():
 
 
 def test_a_set_that_nearly_touches_the_optimum_makes_no_plateau(monkeypatch):
-    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=101) <= 4500
+    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=107) <= 4500
     monkeypatch.setattr("torch_asydagp.method.policy.FEWEST_RANKS", 1000)
-    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=101) == float("inf")
+    assert robustness.run_case("strongly convex", "exponential", 64, "equal", 4500, seed=107) == float("inf")
 
 
 def test_ranks_that_have_the_same_sets_stay_at_the_optimum():

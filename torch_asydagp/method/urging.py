@@ -15,6 +15,7 @@ zero, and so is the term.
 
 Moving a load from one rank to another makes some slack itself. Where ranks have the same set, nothing else decides how
 they split its load, and the sum would feed on that for ever. So it starts again once an old slack has grown by half.
+That also slows the longest plateaus several times over, since no rank can tell the two apart.
 """
 
 from typing import Any
