@@ -17,9 +17,7 @@ from flwr.common import ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server.strategy import FedAvg, FedYogi
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-from benchmarks.federated.problems import SLOWNESS, STEP, Run, load, sleep_until
-
-Note = Callable[[np.ndarray | None], None]
+from benchmarks.federated.problems import SLOWNESS, STEP, Note, Run, load, sleep_until
 
 
 class Site(flwr.client.NumPyClient):

@@ -5,15 +5,13 @@ import os
 import time
 from collections.abc import Callable
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch.nn.utils import parameters_to_vector
 
-from benchmarks.federated.problems import Run, load, sleep_until
+from benchmarks.federated.problems import Note, Run, load, sleep_until
 from torch_asydagp import AsyDAGP, Topology
 
-Note = Callable[[np.ndarray | None], None]
 _NOTE_EVERY = 0.25  # Seconds.
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -15,6 +16,8 @@ from examples.mnist import digits
 LATENCY, STEP, SLOWNESS = 0.05, 0.02, 5  # Seconds each way, and in a step. The last site's steps are so much longer.
 VICTIM, DOWN_FOR = 1, 1.0
 _BATCH, _FIRST_SECONDS = 32, 0.1
+
+Note = Callable[[np.ndarray | None], None]  # It records a host's bytes so far, and its model if it is given one.
 
 
 class Score(NamedTuple):
@@ -51,10 +54,8 @@ class Run(NamedTuple):
 
     def lr(self, seconds: float) -> float:
         """It rises for `warm_up` seconds, and falls in a straight line by `decay` in the whole run."""
-        rise, share = (
-            (seconds + _FIRST_SECONDS) / (self.setting["warm_up"] + _FIRST_SECONDS),
-            seconds / load(self.problem).seconds,
-        )
+        rise = (seconds + _FIRST_SECONDS) / (self.setting["warm_up"] + _FIRST_SECONDS)
+        share = seconds / load(self.problem).seconds
         return self.setting["lr"] * min(1, rise) * (1 - self.setting["decay"] * min(1, share))
 
 
@@ -64,8 +65,8 @@ def sleep_until(moment: float) -> None:
 
 def _hospitals() -> Problem:
     sites = heart.hospitals()
-    train, test = (heart.Patients(*map(torch.cat, zip(*(s[part] for s in sites), strict=True))) for part in (1, 2))
-    best = heart.solve([train])
+    train, test = heart.pool(site.train for site in sites), heart.pool(site.test for site in sites)
+    best = heart.solve(train)
     least = heart.loss(train.features @ best, train.signs, best).item()
 
     def loss(model: Any, patients: heart.Patients) -> Tensor:

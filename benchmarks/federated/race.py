@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from benchmarks.federated import real
 from benchmarks.federated.problems import STEP, Run, load
-from benchmarks.federated.real import MOMENTS, OURS, Record
+from benchmarks.federated.trial import MOMENTS, OURS, DiedError, Record, race
 from benchmarks.harness import tuning
 from benchmarks.harness.tuning import LR, MOMENTUM, along
 from examples.reports import Report, Table, rounded
@@ -42,8 +41,8 @@ def first_guess(problem: str, method: str) -> tuning.Setting:
 def cost(run: Run) -> tuple[float, float]:
     """Return the time to the optimum and then the last loss, or else the error in the last tenth of the run."""
     try:
-        record = real.race(run)
-    except real.DiedError:  # As ours does when it diverges.
+        record = race(run)
+    except DiedError:  # As ours does when it diverges.
         return math.inf, math.inf
     if run.problem == "hospitals":
         losses = np.nan_to_num(record.losses, nan=math.inf)
@@ -95,7 +94,7 @@ def measure(args: argparse.Namespace) -> Report:
     """Each curve is the mean of the seeds'."""
     for problem in args.problems:
         settings, times = {name: tuned(args, problem, name) for name in args.methods}, MOMENTS * load(problem).seconds
-        runs = [[real.race(Run(problem, *pair, seed)) for pair in settings.items()] for seed in args.seeds]
+        runs = [[race(Run(problem, *pair, seed)) for pair in settings.items()] for seed in args.seeds]
         records = dict(zip(settings, (Record(*each) for each in np.mean(runs, 0)), strict=True))
         if problem == "hospitals":
             rows = [["Method", "Seconds to the optimum", "MB until then", "Loss over it at the end", "Test accuracy"]]

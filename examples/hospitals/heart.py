@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,17 +45,20 @@ def miss_bound(scores_of_the_sick: Tensor) -> Tensor:
     return softplus(-scores_of_the_sick).mean() / math.log(2)
 
 
-def solve(sites: Sequence[Patients]) -> Tensor:
-    """Return the weights that are best for all these rows together, by Newton's method."""
-    features, signs = (torch.cat(parts) for parts in zip(*sites, strict=True))
+def pool(sites: Iterable[Patients]) -> Patients:
+    return Patients(*map(torch.cat, zip(*sites, strict=True)))
+
+
+def solve(patients: Patients) -> Tensor:
+    """Return the weights that are best for these rows, by Newton's method."""
     weights = torch.zeros(FEATURES, dtype=torch.float64)
 
-    def pooled(weights: Tensor) -> Tensor:
-        return loss(features @ weights, signs, weights)
+    def objective(weights: Tensor) -> Tensor:
+        return loss(patients.features @ weights, patients.signs, weights)
 
     for _ in range(20):
-        curvature = torch.autograd.functional.hessian(pooled, weights)
-        weights -= torch.linalg.solve(curvature, torch.autograd.functional.jacobian(pooled, weights))
+        curvature = torch.autograd.functional.hessian(objective, weights)
+        weights -= torch.linalg.solve(curvature, torch.autograd.functional.jacobian(objective, weights))
     return weights
 
 

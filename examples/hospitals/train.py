@@ -66,7 +66,7 @@ def main(args: argparse.Namespace) -> None:
     model = train(args, site, own).requires_grad_(False)
     common.save_atomically(model.state_dict(), args.logdir / f"{name}.pt")
     # Only this comparison reads the others' rows, which it can since they are public.
-    alone, pooled = heart.solve([own]), heart.solve([each.train for each in everyone])
+    alone, pooled = heart.solve(own), heart.solve(heart.pool(each.train for each in everyone))
     results = {"together": model(test.features), "alone": test.features @ alone, "pooled": test.features @ pooled}
     cells = "   ".join(f"{way}: {describe(scores, test.signs)}" for way, scores in results.items())
     print(f"{name:12} {len(own.signs):3} rows   {cells}\n", end="")

@@ -12,8 +12,8 @@ SITES = heart.hospitals()
 
 
 def test_the_pooled_loss_and_accuracy_are_the_known_ones():
-    own, test = (heart.Patients(*map(torch.cat, zip(*(site[part] for site in SITES), strict=True))) for part in (1, 2))
-    weights = heart.solve([site.train for site in SITES])
+    own, test = heart.pool(site.train for site in SITES), heart.pool(site.test for site in SITES)
+    weights = heart.solve(own)
     assert heart.loss(own.features @ weights, own.signs, weights).item() == pytest.approx(0.494444426211, abs=1e-11)
     assert (test.features @ weights * test.signs > 0).double().mean().item() == pytest.approx(0.728, abs=1e-3)
 

@@ -21,11 +21,12 @@ def with_own_state(main: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     if "asydagp" not in main or _origin(main) != _origin(own):
         return main  # The file is left from another run.
     work = {**main["asydagp"]["work"], "position": own["asydagp"]["work"]["position"]}
-    groups = [  # With local parameters, the ranks' groups may differ.
-        {**group, **{key: value for key, value in theirs.items() if key not in ("params", "param_names")}}
-        for group, theirs in zip(own["param_groups"], main["param_groups"], strict=False)
-    ]
-    groups = groups if len(own["param_groups"]) == len(main["param_groups"]) else own["param_groups"]
+    groups = own["param_groups"]
+    if len(groups) == len(main["param_groups"]):  # With local parameters, the ranks' groups may differ.
+        groups = [
+            {**group, **{key: value for key, value in theirs.items() if key not in ("params", "param_names")}}
+            for group, theirs in zip(groups, main["param_groups"], strict=True)
+        ]
     return {**own, "param_groups": groups, "asydagp": {**own["asydagp"], "work": work}}
 
 

@@ -11,16 +11,14 @@ import torch
 import torch.distributed as dist
 
 from ..job.data.rows import Rows
-from ..job.data.sizes import LoaderSize
+from ..job.data.sizes import LoaderSize, StandIn
 from ._base import Ranks
 
 _UNKNOWN = -1
 
 
-class GoneRound:
+class GoneRound(StandIn):
     """A loader with a length other than its own. Each pass goes on from where the last one ended."""
-
-    loader: Any
 
     def __init__(self, loader: Any, length: int) -> None:
         def endless() -> Iterator[Any]:
@@ -34,9 +32,6 @@ class GoneRound:
 
     def __iter__(self) -> Iterator[Any]:
         return itertools.islice(self._batches, self._length)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(object.__getattribute__(self, "loader"), name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self.loader, name, value)

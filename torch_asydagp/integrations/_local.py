@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..model.local import IGNORED_BY_DDP, Local
+from ..model.local import IGNORED_BY_DDP, Local, named_tensors
 from ._base import Ranks
 
 
@@ -29,9 +29,7 @@ def keeping_own(ranks: Ranks, models: Iterable[nn.Module]) -> Iterator[Local]:
 def hidden_from_ddp(ranks: Ranks, model: nn.Module) -> Iterator[None]:
     """Within the block, torch's broadcast of a model leaves out what is local."""
     own, before = Local(ranks.options.get("local"), [model]).tensors(), vars(model).get(IGNORED_BY_DDP)
-    vars(model)[IGNORED_BY_DDP] = [
-        name for name, each in (*model.named_parameters(), *model.named_buffers()) if each in own
-    ]
+    vars(model)[IGNORED_BY_DDP] = [name for name, each in named_tensors(model).items() if each in own]
     try:
         yield
     finally:

@@ -90,7 +90,6 @@ class OwnLoop(Ranks):
         max_steps: int | None,
         rows: Rows | None = None,
         own: Iterable[Any] | None = None,
-        size: LoaderSize | None = None,
     ) -> Iterator[Any]:
         """`rows` are the loader's if every rank can read them. Otherwise each goes round its `own`."""
         if not self.managers:
@@ -103,7 +102,7 @@ class OwnLoop(Ranks):
         self.shared = loader
         try:
             with self.admitting(place, lambda: None) as admission:
-                feed = lead._work.feed(loader, rows, own=own, size=size)
+                feed = lead._work.feed(loader, rows, own=own)
                 self.count_alike()
                 yield from lead._work.batches(feed, epochs, progress_bar=False, max_steps=max_steps)
                 self.agree()

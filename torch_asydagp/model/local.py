@@ -43,10 +43,10 @@ class Local:
                     "moved to a device, take it from the model as that is now"
                 )
         own = self.tensors()
-        names = [(name, each.shape) for model in self._models for name, each in _named(model).items() if each in own]
-        for index, model in enumerate(self._models):
-            theirs = _named(model) if own.isdisjoint(_named(model).values()) else {}
-            for name, tensor in theirs.items():
+        by_model = [named_tensors(model) for model in self._models]
+        names = [(name, each.shape) for named in by_model for name, each in named.items() if each in own]
+        for index, named in enumerate(by_model):
+            for name, tensor in named.items() if own.isdisjoint(named.values()) else ():
                 if any(f".{name}".endswith(f".{other}") and tensor.shape == shape for other, shape in names):
                     raise ValueError(
                         f"{name} of model {index} would be sent, though it may be a copy of what is local. "
@@ -72,7 +72,7 @@ class Local:
 
     def _of(self, part: Tensor | nn.Module) -> dict[str, Tensor]:
         if isinstance(part, nn.Module):
-            return _named(part)
+            return named_tensors(part)
         now = getattr(*self._owners[part], None) if part in self._owners else None
         return {"": now if isinstance(now, Tensor) and not isinstance(part, nn.Parameter) else part}
 
@@ -83,12 +83,12 @@ def ignored_by_ddp(model: nn.Module) -> dict[str, Tensor]:
         f"{prefix}.{name}".replace("_orig_mod.", "").lstrip("."): tensor
         for prefix, module in model.named_modules()
         if (names := vars(module).get(IGNORED_BY_DDP))
-        for name, tensor in _named(module).items()
+        for name, tensor in named_tensors(module).items()
         if name in names
     }
 
 
-def _named(module: nn.Module) -> dict[str, Tensor]:
+def named_tensors(module: nn.Module) -> dict[str, Tensor]:
     return dict((*module.named_parameters(), *module.named_buffers()))
 
 

@@ -9,7 +9,7 @@ from torch.nn.modules.batchnorm import _NormBase
 
 from ..support.checks import listed
 from .layout import Layout, describe
-from .local import Local, ignored_by_ddp
+from .local import Local, ignored_by_ddp, named_tensors
 from .shards import local, reshard
 
 MOST_GROWTH = 32 << 20  # Bytes of new buffers, beyond a mask for each parameter.
@@ -132,7 +132,7 @@ class Shared:
     def _everything(self) -> Iterator[tuple[str, Tensor]]:
         own = self.local.tensors()
         for index, model in enumerate(self.models):
-            for name, tensor in (*model.named_parameters(), *model.named_buffers()):
+            for name, tensor in named_tensors(model).items():
                 if tensor not in own:
                     yield name.replace("_orig_mod.", "") + (f" of model {index}" if index else ""), tensor
         yield from ((f"buffer {index}", buffer) for index, buffer in enumerate(self._buffers) if buffer not in own)

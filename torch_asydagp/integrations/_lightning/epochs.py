@@ -16,7 +16,6 @@ from ...job.loop.work import Feed
 from ...job.schedulers import out_of_turn
 from ...job.shutdown import signals
 from .._base import Ranks
-from .._lengths import GoneRound
 from .state import end_restart, state_of, take_over
 
 PRIVATE_NAMES = "_accumulated_batches_reached", "_is_training_done", "_should_check_val_fx", "_batches_that_stepped"
@@ -31,7 +30,7 @@ class SharingEpochs:
     trainer: Any
     _is_repeat = False
     _steps_a_number = 1
-    _batches_in_a_pass: int | None = None  # Of a stream that Lightning reads itself.
+    _batches_in_a_pass: int | None = None  # Of a stream that Lightning reads itself, so that no feed counts it.
 
     def run(self: Any, data_fetcher: Any) -> None:
         trainer, ranks = self.trainer, self._ranks
@@ -67,8 +66,7 @@ class SharingEpochs:
         trainer, optimizer, loaders = self.trainer, self._ranks.optimizers[0], data_fetcher.combined_loader
         manager, share_work = optimizer._manager, trainer.strategy.share_work
         is_single = len(loaders.flattened) == 1 and loaders.flattened[0] is loaders.iterables
-        loader = loaders.iterables.loader if isinstance(loaders.iterables, GoneRound) else loaders.iterables
-        size = LoaderSize.of(loader) if is_single else LoaderSize()
+        size = LoaderSize.of(loaders.iterables) if is_single else LoaderSize()
         manager.count_by(size if size.batches is not None else size._replace(batches=self._batches_in_a_pass))
         if type(data_fetcher).__name__ == "_DataLoaderIterDataFetcher":
             return None, "With a training_step that takes dataloader_iter, the work cannot be shared"

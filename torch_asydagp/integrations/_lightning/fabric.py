@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ...job.data.rows import Rows, reshard, sampler_of
-from ...job.data.sizes import LoaderSize
+from ...job.data.sizes import LoaderSize, StandIn
 from ...optimizer import AsyDAGP
 from .._base import params_of
 from .._clipping import clip_norm, clip_values
@@ -47,7 +47,7 @@ class FabricStrategy(AmongLiveRanks, DDPStrategy):
         passes.reshard(*numbering)
         if (rows := Rows.of(passes.loader, *numbering)) is not None and device is not None:
             rows.move = lambda batch: move_data_to_device(batch, device)
-        return self._ranks.batches(passes, epochs, max_steps, rows, loader, LoaderSize.of(passes.loader))
+        return self._ranks.batches(passes, epochs, max_steps, rows, loader)
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -118,8 +118,8 @@ class _Deferring(_BackwardSyncControl):
         return self._ranks.deferring(enabled)
 
 
-class _Passes:
-    """Stands for a loader, and tells of each pass over it."""
+class _Passes(StandIn):
+    """It tells of each pass over the loader."""
 
     def __init__(self, loader: Any, ranks: OwnLoop) -> None:
         vars(self).update(vars(loader))  # Fabric copies a loader's attributes from there.
@@ -143,8 +143,3 @@ class _Passes:
 
     def __len__(self) -> int:
         return len(self.loader)
-
-    def __getattr__(self, name: str) -> Any:
-        if name == "loader":
-            raise AttributeError(name)
-        return getattr(self.loader, name)

@@ -1,6 +1,5 @@
 """The two sources of a loop's batches: a rank's own loader, and rows that the job shares."""
 
-import contextlib
 import copy
 import itertools
 import math
@@ -13,6 +12,7 @@ from ...transport import Phase, Topic, Transport
 from ..progress import BATCHES, Progress
 from .deal import Deal
 from .rows import Rows
+from .sizes import length_of
 
 _LENGTH = Topic("epoch_length", int)
 
@@ -78,8 +78,8 @@ class Cursor:
         self._epoch: Iterator[Any] | None = None
         self._ahead: list[Any] = []
         self.length: int | None = None
-        with contextlib.suppress(TypeError):  # Otherwise the end of the first pass tells.
-            self._set_length(len(loader))  # type: ignore[arg-type]
+        if (length := length_of(loader)) is not None:  # Otherwise the end of the first pass tells.
+            self._set_length(length)
 
     def job_length(self) -> float:
         """Return the batches in one epoch of all the ranks' loaders, or infinity while some are not known."""

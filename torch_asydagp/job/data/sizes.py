@@ -6,6 +6,15 @@ from typing import Any, NamedTuple
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 
+class StandIn:
+    """An object that a framework is given in place of the user's `loader`."""
+
+    loader: Any
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "loader"), name)
+
+
 class LoaderSize(NamedTuple):
     """The rows and the batches in one pass, the rows in a batch, and the steps that Opacus counts in a pass."""
 
@@ -16,15 +25,17 @@ class LoaderSize(NamedTuple):
 
     @classmethod
     def of(cls, loader: Any) -> "LoaderSize":
+        if isinstance(loader, StandIn):
+            return cls.of(loader.loader)
         if not isinstance(loader, DataLoader):
-            return cls(None, _length(loader))
+            return cls(None, length_of(loader))
         batcher: Any = loader.batch_sampler
         if _is_of_opacus(batcher) or _is_of_opacus(getattr(batcher, "batch_sampler", None)):  # Or Accelerate's shard.
             whole = getattr(batcher, "sampler", batcher)  # Its BatchMemoryManager cuts each step's batch up.
-            return cls(_length(loader.dataset), _length(loader), None, len(whole))
+            return cls(length_of(loader.dataset), length_of(loader), None, len(whole))
         source = getattr(batcher, "sampler", None) if isinstance(batcher, BatchSampler) else None
         is_stream = isinstance(loader.dataset, IterableDataset) and batcher is not None
-        return cls(_length(loader.dataset if is_stream else source), _length(loader), loader.batch_size)
+        return cls(length_of(loader.dataset if is_stream else source), length_of(loader), loader.batch_size)
 
     @property
     def is_private(self) -> bool:
@@ -44,7 +55,7 @@ class LoaderSize(NamedTuple):
         return self.rows, batches
 
 
-def _length(source: Any) -> int | None:
+def length_of(source: Any) -> int | None:
     try:
         return len(source)
     except (TypeError, NotImplementedError):

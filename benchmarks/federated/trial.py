@@ -11,15 +11,7 @@ import numpy as np
 import torch
 from torch.nn.utils import vector_to_parameters
 
-from benchmarks.federated.problems import (
-    DOWN_FOR,
-    LATENCY,
-    VICTIM,
-    Run,
-    Score,
-    load,
-    sleep_until,
-)
+from benchmarks.federated.problems import DOWN_FOR, LATENCY, VICTIM, Run, Score, load, sleep_until
 from benchmarks.harness import hosts, ranks
 
 OURS = "AsyDAGP"
@@ -39,16 +31,6 @@ class Record(NamedTuple):
 
 
 MOMENTS = np.linspace(0, 1, 121)[1:]
-
-
-def module_of(run: Run) -> Any:
-    return importlib.import_module("benchmarks.federated." + ("ours" if run.method == OURS else "flower"))
-
-
-@torch.no_grad()
-def score(run: Run, vector: np.ndarray) -> Score:
-    vector_to_parameters(torch.tensor(vector), (model := run.model()).parameters())
-    return load(run.problem).score(model)
 
 
 def race(run: Run) -> Record:
@@ -97,10 +79,11 @@ def _main(run: Run, host: int, namespace: str, address: str, began: Any, folder:
         np.savez(folder / f"new{host}", time=now, bytes=hosts.bytes_sent(), **{} if vector is None else {"x": vector})
         (folder / f"new{host}.npz").rename(folder / f"{host}-{now:016.4f}.npz")
 
+    method = importlib.import_module("benchmarks.federated." + ("ours" if run.method == OURS else "flower"))
     if host == len(load(run.problem).rows):
-        module_of(run).serve(run, address, clock, note)
+        method.serve(run, address, clock, note)
     else:
-        module_of(run).take_part(run, host, address, clock, note)
+        method.take_part(run, host, address, clock, note)
 
 
 def _read(run: Run, notes: list[list[dict[str, Any]]], moments: np.ndarray) -> Record:
@@ -110,5 +93,11 @@ def _read(run: Run, notes: list[list[dict[str, Any]]], moments: np.ndarray) -> R
     sent = sum(latest(own, [each["bytes"] for each in own], 0) for own in notes)
     at_first = load(run.problem).score(run.model())
     with_models = [own for own in notes if own and "x" in own[0]]
-    scores = np.mean([latest(own, [score(run, each["x"]) for each in own], at_first) for own in with_models], 0)
+    scores = np.mean([latest(own, [_score(run, each["x"]) for each in own], at_first) for own in with_models], 0)
     return Record(sent / 1e6, *scores.T)
+
+
+@torch.no_grad()
+def _score(run: Run, vector: np.ndarray) -> Score:
+    vector_to_parameters(torch.tensor(vector), (model := run.model()).parameters())
+    return load(run.problem).score(model)
