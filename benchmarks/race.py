@@ -23,7 +23,7 @@ from torch_asydagp import RankLostError, Topology
 OURS = ("AsyDAGP around SGD", "AsyDAGP")
 RIVALS = ("DDP", "DDP with momentum", "post-local SGD", "decent-dp")
 Curve = tuple[np.ndarray, np.ndarray]
-TUNING_SEEDS = range(tuning.SEED, tuning.SEED + 3)
+TUNING_SEEDS = range(tuning.SEED, tuning.SEED + 5)
 GRAPHS = ("ring", "exponential", "complete")
 
 
@@ -176,7 +176,7 @@ def tuned(args: argparse.Namespace, title: str, method: str) -> Setup:
         ]
         curves, found = run(race, cases, ranks.Setting(args.batch)), []
         for own in (curves[at :: len(settings)] for at in range(len(settings))):
-            cost = statistics.median(arrival(race, curve) for curve in own)
+            cost = statistics.fmean(arrival(race, curve) for curve in own)  # A median would hide a run that fails.
             if counts_steps and cost < math.inf:
                 cost = own[0][0].searchsorted(cost)
             found.append((cost, np.nan_to_num(own[0][1][-1], nan=math.inf)))
