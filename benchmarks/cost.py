@@ -25,6 +25,8 @@ from torch_asydagp.model.stepper import Stepper
 from torch_asydagp.transport.links.keys import Cipher
 
 TENSORS, WARM_UP = 100, 3
+# Values, ranks and compress. The second is about the largest model that is not compressed by default.
+ENCRYPTED = (1000, 4, None), (250_000, 4, None), (10**6, 2, None), (10**7, 4, None), (10**7, 2, False)
 OPTIMIZERS = {"SGD": torch.optim.SGD, "AdamW": functools.partial(torch.optim.AdamW, fused=True)}
 
 
@@ -183,7 +185,7 @@ def measure(args: argparse.Namespace) -> Report:
     header = "CPU seconds for a GB sent and received", "Bare gloo's", "Over bare gloo's"
     yield Table("link-cost", [header, [rounded(each, 2) for each in (ours, bare, ours / bare)]])
     rows = [["Values", "Ranks", "`compress`", "More CPU time"]]
-    for values, size, compress in ((1000, 4, None), (10**6, 2, None), (10**7, 4, None), (10**7, 2, False)):
+    for values, size, compress in ENCRYPTED:
         runs = [statistics.mean(ranks.run(size, time_encryption, values, compress)) for _ in range(args.repeats)]
         rows.append(
             [f"{values:,}", size, "the default" if compress is None else "`False`", f"{statistics.median(runs):.1%}"]

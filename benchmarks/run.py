@@ -28,7 +28,9 @@ class Part(NamedTuple):
 
 PARTS = {
     "resnet18": Part(
-        "benchmarks.finetune", "--works resnet18", "--works resnet18 --conditions equal --steps 8 --untuned"
+        "benchmarks.finetune",
+        "--works resnet18 --seeds 0 1 2",
+        "--works resnet18 --conditions equal --steps 8 --untuned",
     ),
     "distilgpt2": Part("benchmarks.finetune", "--works distilgpt2 --conditions equal"),
     "encoder": Part("benchmarks.finetune", "--works encoder --conditions equal --ranks 4"),
