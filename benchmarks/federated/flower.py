@@ -58,7 +58,7 @@ class Scaffold(FedAvg):
         return ndarrays_to_parameters([self._x, np.average(self._controls, 0, self._rows).astype(self._x.dtype)]), {}
 
 
-def strategy_for(run: Run, **options: Any) -> Any:
+def _strategy_for(run: Run, **options: Any) -> Any:
     start, setting = parameters_to_vector(run.model().parameters()).detach().numpy(), run.setting
     if run.method == "SCAFFOLD":
         return Scaffold(start, load(run.problem).rows, setting["server_lr"], **options)
@@ -83,7 +83,7 @@ def serve(run: Run, address: str, clock: Callable[[], float], note: Note) -> Non
 
     clients = flwr.server.SimpleClientManager()
     options = {"fraction_evaluate": 0.0, "evaluate_fn": record, "on_fit_config_fn": configure}
-    strategy = strategy_for(run, min_fit_clients=sites, min_available_clients=sites, **options)
+    strategy = _strategy_for(run, min_fit_clients=sites, min_available_clients=sites, **options)
     config = flwr.server.ServerConfig(num_rounds=10**6)
     flwr.server.start_server(server_address=address, config=config, strategy=strategy, client_manager=clients)
 

@@ -58,6 +58,6 @@ def _keep(own: set[Tensor], is_whole: bool, module: nn.Module, state: dict[str, 
         for key in [key for key in state if key.startswith(prefix)]:
             del state[key]
         state.update(module.state_dict(prefix=prefix))
-    for name, tensor in (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)):
+    for name, tensor in named_tensors(module, recurse=False).items():
         if tensor in own and prefix + name in state:
             state[prefix + name] = tensor.detach()

@@ -88,11 +88,11 @@ def ignored_by_ddp(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
-def named_tensors(module: nn.Module) -> dict[str, Tensor]:
-    return dict((*module.named_parameters(), *module.named_buffers()))
+def named_tensors(module: nn.Module, recurse: bool = True) -> dict[str, Tensor]:
+    return dict((*module.named_parameters(recurse=recurse), *module.named_buffers(recurse=recurse)))
 
 
 def _held(model: nn.Module) -> Iterator[tuple[nn.Module, str, Tensor]]:
     for module in model.modules():
-        for name, tensor in (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)):
+        for name, tensor in named_tensors(module, recurse=False).items():
             yield module, name, tensor
