@@ -11,13 +11,13 @@ import torch
 import torch.distributed as dist
 
 from ..job.data.rows import Rows
-from ..job.data.sizes import LoaderSize, StandIn
+from ..job.data.sizes import LoaderSize, LoaderWrapper
 from ._base import Ranks
 
 _UNKNOWN = -1
 
 
-class GoneRound(StandIn):
+class GoneRound(LoaderWrapper):
     """A loader with a length other than its own. Each pass goes on from where the last one ended."""
 
     def __init__(self, loader: Any, length: int) -> None:

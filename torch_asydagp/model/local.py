@@ -46,7 +46,9 @@ class Local:
         by_model = [named_tensors(model) for model in self._models]
         names = [(name, each.shape) for named in by_model for name, each in named.items() if each in own]
         for index, named in enumerate(by_model):
-            for name, tensor in named.items() if own.isdisjoint(named.values()) else ():
+            if not own.isdisjoint(named.values()):
+                continue
+            for name, tensor in named.items():
                 if any(f".{name}".endswith(f".{other}") and tensor.shape == shape for other, shape in names):
                     raise ValueError(
                         f"{name} of model {index} would be sent, though it may be a copy of what is local. "

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from ...job.data.rows import Rows, reshard, sampler_of
-from ...job.data.sizes import LoaderSize, StandIn
+from ...job.data.sizes import LoaderSize, LoaderWrapper
 from ...optimizer import AsyDAGP
 from .._base import params_of
 from .._clipping import clip_norm, clip_values
@@ -118,7 +118,7 @@ class _Deferring(_BackwardSyncControl):
         return self._ranks.deferring(enabled)
 
 
-class _Passes(StandIn):
+class _Passes(LoaderWrapper):
     """It tells of each pass over the loader."""
 
     def __init__(self, loader: Any, ranks: OwnLoop) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch.utils.data import BatchSampler, DataLoader, IterableDataset
 
 
-class StandIn:
+class LoaderWrapper:
     """An object that a framework is given in place of the user's `loader`."""
 
     loader: Any
@@ -25,7 +25,7 @@ class LoaderSize(NamedTuple):
 
     @classmethod
     def of(cls, loader: Any) -> "LoaderSize":
-        if isinstance(loader, StandIn):
+        if isinstance(loader, LoaderWrapper):
             return cls.of(loader.loader)
         if not isinstance(loader, DataLoader):
             return cls(None, length_of(loader))
